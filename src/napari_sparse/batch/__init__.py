@@ -1,0 +1,1 @@
+"""Frames, tiles and folders on dask."""

@@ -1,0 +1,1 @@
+"""What every layer shares: settings, datasets, input checks, threads."""

@@ -1,0 +1,2 @@
+name: napari-sparse
+display_name: Sparse

@@ -1,0 +1,1 @@
+"""The simulated data under File > Open Sample, as napari layer tuples."""
