@@ -1,0 +1,1 @@
+"""Penalties with their proximal maps, beside their compiled kernels."""

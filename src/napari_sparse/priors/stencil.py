@@ -1,0 +1,163 @@
+"""Priors Σ Φ(|Lx|) with a stencil L, fused into one pass: TV, Hessian, L1 and Student's t."""
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
+from napari_sparse.core.threads import over_slabs
+from napari_sparse.operators.differences import Stencil, forward_row
+from napari_sparse.priors.potentials import Laplace, Potential
+from napari_sparse.priors.splits import Split, Sums
+
+_TABLE_SIZE = 2048
+_NO_TABLE = np.empty(0, np.float32)
+
+
+class StencilSplit(Split):
+    """Σ Φ(|Lx|), where the magnitude at a grid point spans all components and channels.
+
+    The proximal map only shrinks v, so z = s·v with one factor s per grid point. The state is v
+    and the gain 2s − 1, which turns v into z − u. The Laplace potential is computed directly;
+    any other through a look-up table.
+    """
+
+    def __init__(self, stencil: Stencil, potential: Potential | None = None) -> None:
+        self.stencil = stencil
+        self.potential = potential or Laplace()
+        self.max_threshold = self.potential.max_threshold
+        self._tabulated_at: float | None = None
+        self._table = _NO_TABLE
+        self._knee = 1.0
+
+    def value(self, x: Array) -> float:
+        """Return the prior's value at x."""
+        return float(self.potential(self.magnitude(x)).sum(dtype=np.float64))
+
+    def magnitude(self, x: Array) -> Array:
+        """Return |Lx| at each grid point."""
+        lx = self.stencil.forward(x).reshape(-1, *x.shape[-self.stencil.ndim :])
+        return np.sqrt(np.einsum("i...,i...->...", lx, lx))
+
+    def reset(self, x: Array) -> float:
+        """Start from z = Lx and u = 0."""
+        typical = float(self.magnitude(x).mean())
+        self.state = self.stencil.forward(x), np.ones(x.shape[-self.stencil.ndim :], np.float32)
+        self._knee = typical or 1.0
+        self._tabulated_at = None
+        return typical
+
+    def update(self, x: Array, threshold: float, relaxation: float) -> Sums:
+        """Move v, shrink it and sum the residuals, row by row while each is in the cache."""
+        if not isinstance(self.potential, Laplace) and threshold != self._tabulated_at:
+            self._tabulate(threshold)
+        stencil, (v, gain) = self.stencil, self.state
+        x = stencil.volumes(x)
+        grid = x.shape[1:]
+        slabs = over_slabs(
+            _update,
+            grid[0] * grid[1],
+            v.size,
+            x,
+            stencil.taps,
+            stencil.weights,
+            stencil.periodic,
+            v.reshape(-1, *grid),
+            gain.reshape(grid),
+            np.float32(relaxation),
+            np.float32(threshold),
+            self._table,
+            np.float32(self._knee),
+        )
+        return Sums(*map(sum, zip(*slabs, strict=True)))
+
+    def pull(self, out: Array) -> None:
+        """Write Lᵀ(gain·v)."""
+        v, gain = self.state
+        self.stencil.adjoint(v, gain, out)
+
+    def rescale(self, factor: float) -> None:
+        """Multiply u = (1 − s)·v by `factor` and keep z = s·v."""
+        v, gain = self.state
+        flat = gain.reshape(-1)
+        over_slabs(_rescale, flat.size, v.size, v.reshape(-1, flat.size), flat, np.float32(factor))
+
+    def _tabulate(self, threshold: float) -> None:
+        """Sample the shrink factor evenly in m/(m + knee), which covers every magnitude m."""
+        position = np.linspace(0, 1, _TABLE_SIZE + 1).clip(1e-4, 1 - 1e-4)
+        magnitude = self._knee * position / (1 - position)
+        factor = self.potential.prox(magnitude, threshold) / magnitude
+        self._table = np.append(factor, factor[-1]).astype(np.float32)
+        self._tabulated_at = threshold
+
+
+@kernel
+def _update(
+    start: int,
+    stop: int,
+    x: Array,
+    taps: Array,
+    weights: Array,
+    periodic: bool,
+    v: Array,
+    gain: Array,
+    relaxation: float,
+    threshold: float,
+    table: Array,
+    knee: float,
+) -> tuple[float, float, float, float]:
+    components, _, ny, nx = v.shape
+    zero, half, one, tiny = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1e-30)
+    by_channel = np.empty((len(x), components // len(x), nx), np.float32)
+    lx = by_channel.reshape(components, nx)
+    previous = np.empty((components, nx), np.float32)
+    shrink = np.empty(nx, np.float32)
+    primal = dual = signal = multiplier = 0.0
+    for index in range(start, stop):
+        k, j = divmod(index, ny)
+        forward_row(x, k, j, taps, weights, periodic, by_channel)
+        g = gain[k, j]
+        shrink[:] = 0
+        for c in range(components):
+            point, new, old = v[c, k, j], lx[c], previous[c]
+            for i in range(nx):
+                z = half * (g[i] + one) * point[i]
+                moved = point[i] + relaxation * (new[i] - z)
+                old[i], point[i] = z, moved
+                shrink[i] += moved * moved
+        if len(table):
+            cells = np.float32(len(table) - 2)
+            for i in range(nx):
+                position = cells - cells * knee / (np.sqrt(shrink[i]) + knee)
+                cell = int(position) if position > 0 else 0
+                shrink[i] = table[cell] + (position - cell) * (table[cell + 1] - table[cell])
+        else:
+            for i in range(nx):
+                shrink[i] = max(one - threshold / np.sqrt(shrink[i] + tiny), zero)
+        for i in range(nx):
+            g[i] = shrink[i] + shrink[i] - one
+        for c in range(components):
+            point, new, old = v[c, k, j], lx[c], previous[c]
+            p = d = s = m = zero
+            for i in range(nx):
+                z = shrink[i] * point[i]
+                p += (new[i] - z) * (new[i] - z)
+                d += (old[i] - z) * (old[i] - z)
+                s += new[i] * new[i]
+                m += (point[i] - z) * (point[i] - z)
+            primal += float(p)
+            dual += float(d)
+            signal += float(s)
+            multiplier += float(m)
+    return primal, dual, signal, multiplier
+
+
+@kernel
+def _rescale(start: int, stop: int, v: Array, gain: Array, factor: float) -> None:
+    half, one = np.float32(0.5), np.float32(1)
+    g = gain[start:stop]
+    for c in range(len(v)):
+        point = v[c, start:stop]
+        for i in range(len(g)):
+            point[i] *= factor + (one - factor) * half * (g[i] + one)
+    for i in range(len(g)):
+        g[i] = (g[i] + one) / (factor + (one - factor) * half * (g[i] + one)) - one

@@ -1,0 +1,1 @@
+"""Resumable solvers whose caller owns the loop, and the choice of τ."""
