@@ -1,0 +1,198 @@
+"""What a method is to its five drivers: function, widget, command, recipe and batch job."""
+
+import inspect
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Literal, TypeVar
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.settings import Option, Settings, plain
+from napari_sparse.core.version import __version__
+from napari_sparse.solvers.run import Run
+
+RECIPE_FORMAT = 1
+
+S = TypeVar("S", bound=Settings)
+F = TypeVar("F", bound=Callable[..., Any])
+Values = Mapping[str, Any]
+Callback = Callable[[Run], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A reconstruction, and how it came about.
+
+    Attributes
+    ----------
+    data
+        The reconstruction.
+    tau, prior
+        The weight and the prior that were used, also where they were automatic.
+    iterations, converged
+        The steps taken, and whether the residual came within ``tol``.
+    recipe
+        The method and all its settings as plain data, the automatic ones resolved.
+    notes
+        Sentences that say what was chosen or corrected, and what looks wrong.
+    extras
+        The method's by-products by name.
+    """
+
+    data: Array = field(repr=False)
+    tau: float
+    prior: str
+    iterations: int
+    converged: bool
+    recipe: dict[str, Any] = field(repr=False)
+    notes: tuple[str, ...] = ()
+    extras: Values = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True)
+class Input:
+    """An array that a method takes beside its data: a layer in a widget, a file in a command."""
+
+    name: str
+    help: str
+    kind: Literal["image", "mask", "points"] = "image"
+    essential: bool = False
+
+
+class Method(ABC, Generic[S]):
+    """A settings class and a way to start a `Run`, with the rules for calibrated datasets."""
+
+    name: str
+    settings: type[S]
+    inputs: tuple[Input, ...] = ()
+
+    @abstractmethod
+    def start(self, data: Any, settings: S, inputs: Values) -> Run:
+        """Check the data, make the automatic choices and return a run that has taken no step.
+
+        `inputs` holds those of the declared inputs that were given.
+        """
+
+    def preview(self, data: Any, settings: S, inputs: Values) -> Array | None:
+        """Return a quick estimate for a live driver to show while `start` is at work."""
+        return None
+
+    def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
+        """Return the axes that one run takes, in the dataset's order; the rest are looped over."""
+        return dataset.grid_axes
+
+    def calibration(self, dataset: Dataset) -> dict[str, Any]:
+        """Return the options that a dataset's metadata supplies. The user's own override them."""
+        return {}
+
+    def for_frame(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Values, Values]:
+        """Pick the options and inputs of one frame, such as its channel's PSF."""
+        return options, inputs
+
+    def describe(self, frame: Dataset, data: Array, settings: S) -> Dataset:
+        """Give the output of one frame its axes and calibration."""
+        return frame.with_data(data, frame.axes)
+
+    def prepare(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Dataset, S, Values]:
+        """Read one frame, and return it with its validated settings and its inputs.
+
+        The dataset's calibration, masks and extras stand in for what the user left out.
+        """
+        options, inputs = self.for_frame(dataset, position, options, _given(inputs))
+        frame = dataset.at(position)
+        own = _given({**frame.extras, "valid": frame.valid, "domain": frame.domain})
+        found = {each.name: own[each.name] for each in self.inputs if each.name in own}
+        settings = self.settings.create({**self.calibration(frame), **_given(options)})
+        return replace(frame, data=np.asarray(frame.data)), settings, {**found, **inputs}
+
+    def recipe(self, run: Run, settings: S) -> dict[str, Any]:
+        """Return the settings that repeat a run as it stands, as plain data."""
+        values = settings.model_dump()
+        automatic = list(run.choices)
+        values.update(run.choices)
+        if "tau" in values:
+            values["tau"] = run.tau
+            if run.tau == run.automatic_tau:
+                automatic.append("tau")
+        step = {
+            "method": self.name,
+            "settings": {name: plain(value) for name, value in values.items()},
+            "automatic": automatic,
+        }
+        return {"format": RECIPE_FORMAT, "version": __version__, "steps": [step]}
+
+    def result(self, run: Run, settings: S) -> Result:
+        """Return a copy of a run's present state."""
+        data = np.array(run.estimate, order="C")
+        recipe = self.recipe(run, settings)
+        return Result(
+            data=data,
+            tau=run.tau,
+            prior=recipe["steps"][0]["settings"].get("prior", ""),
+            iterations=run.iterations,
+            converged=run.converged,
+            recipe=recipe,
+            notes=tuple(run.notes),
+            extras=dict(run.extras),
+        )
+
+    def solve(
+        self, data: Any, options: Values, inputs: Values, callback: Callback | None = None
+    ) -> Result:
+        """Validate the options, run to the end and return the result."""
+        settings = self.settings.create(options)
+        run = self.start(data, settings, _given(inputs))
+        return self.result(run.solve(step_limit(settings), callback), settings)
+
+    def document(self, function: F) -> F:
+        """Spell out a function's ``**options`` in its signature and docstring.
+
+        The docstring's line ``**options`` is replaced by the inputs, the options and `callback`.
+        """
+        signature = inspect.signature(function)
+        options = self.settings.options()
+        named = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        keywords = [
+            inspect.Parameter(
+                each.name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=inspect.Parameter.empty if each.required else each.default,
+            )
+            for each in options
+            if each.name not in signature.parameters
+        ]
+        entries = [(each.name, each.help) for each in self.inputs]
+        entries += [(_heading(each), each.help) for each in options]
+        if "callback" in signature.parameters:
+            entries.append(("callback", "Called after each step with the running solver."))
+        text = "\n".join(
+            f"{heading}\n{textwrap.indent(textwrap.fill(help, 92), '    ')}"
+            for heading, help in entries
+        )
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("**options", text)
+        function.__signature__ = signature.replace(parameters=named + keywords)  # type: ignore[attr-defined]
+        return function
+
+
+def step_limit(settings: Settings) -> int:
+    """Return ``max_iter``, or 1 for a method that does not iterate."""
+    return getattr(settings, "max_iter", 1)
+
+
+def _given(values: Values) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _heading(option: Option) -> str:
+    kinds = sorted(kind.__name__ for kind in option.types if kind is not type(None))
+    unit = f", in {option.unit}" if option.unit else ""
+    default = "" if option.required else f", default {option.default!r}"
+    return f"{option.name} : {' or '.join([*kinds, *map(repr, option.words)])}{unit}{default}"

@@ -1,0 +1,1 @@
+"""Phantoms and forward simulations, for samples, tests and benchmarks."""
