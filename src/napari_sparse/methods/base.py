@@ -13,7 +13,7 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.settings import Option, Settings, plain
 from napari_sparse.core.version import __version__
-from napari_sparse.solvers.run import Run
+from napari_sparse.solvers.run import Direct, Run
 
 RECIPE_FORMAT = 1
 
@@ -61,6 +61,8 @@ class Input:
     help: str
     kind: Literal["image", "mask", "points"] = "image"
     essential: bool = False
+    aligned: bool = False
+    """Whether an image lies on the data's grid and is cropped with it, as a mask always is."""
 
 
 class Method(ABC, Generic[S]):
@@ -148,9 +150,16 @@ class Method(ABC, Generic[S]):
         self, data: Any, options: Values, inputs: Values, callback: Callback | None = None
     ) -> Result:
         """Validate the options, run to the end and return the result."""
-        settings = self.settings.create(options)
-        run = self.start(data, settings, _given(inputs))
-        return self.result(run.solve(step_limit(settings), callback), settings)
+        settings, inputs = self.settings.create(options), _given(inputs)
+        limit = step_limit(settings)
+        quick = self.preview(data, settings, inputs) if callback and limit > 1 else None
+        if quick is None:
+            run = self.start(data, settings, inputs)
+        else:
+            # The callback sees the preview in place of the first step, so it need not wait.
+            Direct(lambda _: quick, tau=0, tol=0).solve(1, callback)
+            run = self.start(data, settings, inputs).solve(1)
+        return self.result(run.solve(limit - run.iterations, callback), settings)
 
     def document(self, function: F) -> F:
         """Spell out a function's ``**options`` in its signature and docstring.

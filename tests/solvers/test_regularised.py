@@ -1,0 +1,13 @@
+import numpy as np
+
+from napari_sparse.simulate.measures import snr
+from napari_sparse.solvers.regularised import regularised
+from tests.solvers.test_admm import GRADIENT, NOISY, data_step
+
+
+def test_student_keeps_the_height_of_a_step_that_tv_shrinks():
+    truth = np.pad(np.ones((12, 14)), 8)
+    tv = regularised("tv", data_step(NOISY), GRADIENT, NOISY, 0.4, 1e-3).solve(500)
+    student = regularised("student", data_step(NOISY), GRADIENT, NOISY, 0.04, 1e-3, 0.1).solve(900)
+    assert student.converged
+    assert snr(truth, student.estimate) > snr(truth, tv.estimate) + 2
