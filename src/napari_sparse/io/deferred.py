@@ -1,0 +1,132 @@
+"""Arrays that stay on disk until they are indexed, and their way to NumPy, dask and writers."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.io.limits import check_length, check_memory, count_bytes
+
+Index = tuple[int | slice, ...]
+
+# Large enough to hide dask's overhead, small enough not to matter beside a solver's buffers.
+_SLAB_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """An array in a file. It holds no open handle, so it can travel to another process."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fetch: Callable[[Index], Array]
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    def __getitem__(self, index: Index) -> Array:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        return np.asarray(self.fetch(index), self.dtype)
+
+
+def native(dtype: DTypeLike) -> np.dtype[Any]:
+    """Return a type of numbers in this machine's byte order, which compiled kernels need."""
+    if np.dtype(dtype).kind not in "biufc":
+        raise ValueError(
+            f"It holds text or Python objects ({np.dtype(dtype)}), and nothing is ever unpickled. "
+            "Save a plain array of numbers."
+        )
+    return np.dtype(dtype).newbyteorder("=")
+
+
+def raw(path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike, order: str = "C") -> Any:
+    """Return the uncompressed array that starts at a byte of a file."""
+    kind = native(dtype)
+    check_length(offset + count_bytes(shape, dtype), path.stat().st_size)
+    fetch = partial(_fetch_raw, path.absolute(), offset, tuple(shape), dtype, order)
+    return Deferred(tuple(shape), kind, fetch)
+
+
+def _fetch_raw(
+    path: Path, offset: int, shape: tuple[int, ...], dtype: DTypeLike, order: Any, index: Index
+) -> Array:
+    return np.array(np.memmap(path, dtype, "r", offset, shape, order)[index], order="C")
+
+
+def stacked(parts: Sequence[Any], outer: Sequence[int]) -> Deferred:
+    """Return arrays of one shape as one array, whose leading axes have the shape `outer`."""
+    table = np.arange(len(parts)).reshape(outer)
+    dtype = np.result_type(*{part.dtype for part in parts})
+    return Deferred((*outer, *parts[0].shape), dtype, partial(_fetch_parts, parts, table, dtype))
+
+
+def _fetch_parts(parts: Sequence[Any], table: Array, dtype: DTypeLike, index: Index) -> Array:
+    chosen, inner = np.asarray(table[index[: table.ndim]]), index[table.ndim :]
+    out = np.empty((*chosen.shape, *np.broadcast_to(0, parts[0].shape)[inner].shape), dtype)
+    for position, number in np.ndenumerate(chosen):
+        out[position] = parts[number][inner]
+    return out
+
+
+def reshaped(array: Any, shape: Sequence[int]) -> Any:
+    """Return an array with axes of length one added or removed, without reading it."""
+    if not isinstance(array, Deferred):
+        return array.reshape(shape)
+    if array.shape == tuple(shape):
+        return array
+    return Deferred(tuple(shape), array.dtype, partial(_fetch_reshaped, array, tuple(shape)))
+
+
+def _fetch_reshaped(array: Deferred, shape: tuple[int, ...], index: Index) -> Array:
+    long_axes = iter([item for item, size in zip(index, shape, strict=True) if size != 1])
+    part = array[tuple(0 if size == 1 else next(long_axes) for size in array.shape)]
+    wanted = np.broadcast_to(0, shape)[index]
+    return part.reshape(wanted.shape) if wanted.size else wanted
+
+
+def load(array: Any) -> Array:
+    """Return any kind of array in memory, if it fits."""
+    if isinstance(array, np.ndarray):
+        return np.asarray(array, native(array.dtype))
+    check_memory(array.shape, array.dtype, "Read it with lazy=True, or crop it.")
+    return array[()] if isinstance(array, Deferred) else np.asarray(array)
+
+
+def to_dask(array: Any, axes: str) -> Any:
+    """Return any kind of array as a dask array with one image or one vector field per chunk."""
+    import dask.array as da
+
+    if isinstance(array, da.Array):
+        return array
+    whole = "ZYXV" if "V" in axes else "YXS"
+    chunks = tuple(-1 if axis in whole else 1 for axis in axes[: array.ndim])
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(array, chunks, name=False, fancy=False, meta=meta)
+
+
+def slabs(array: Any, whole: int = 0) -> Iterator[Array]:
+    """Yield an array in pieces, in C order, without cutting its last `whole` axes.
+
+    A dask array is cut only between chunks, so that none is computed twice.
+    """
+    chunks = getattr(array, "chunks", None) if hasattr(array, "dask") else None
+    if array.ndim <= whole or count_bytes(array.shape, array.dtype) <= _SLAB_BYTES:
+        yield np.asarray(array)
+        return
+    row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
+    start = 0
+    for stop in np.cumsum(chunks[0]) if chunks else range(1, len(array) + 1):
+        if stop == len(array) or (stop - start + 1) * row_bytes > _SLAB_BYTES:
+            if stop - start == 1:
+                yield from slabs(array[start], whole)
+            else:
+                yield np.asarray(array[start:stop])
+            start = stop
