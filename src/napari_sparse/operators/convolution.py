@@ -1,0 +1,98 @@
+"""Convolution on a periodic support that may be larger than the observed field."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
+from napari_sparse.operators.fourier import Periodic, fast_shape
+
+# The share of a kernel's weight, on each side, that may lie beyond its reach. Such light is still
+# modelled: it comes from the margin of the opposite edge.
+_TAIL = 0.01
+# Room in which the prior can join opposite edges without bending the image next to them.
+_SEAM = 8
+# Light from further away than the field is long arrives as a haze that a shorter margin explains.
+_SHORTEST_CAP = 32
+
+
+def reach(kernels: Array, ndim: int) -> tuple[int, ...]:
+    """Return how far from its centre a kernel carries weight, on each of the last `ndim` axes."""
+    found = []
+    for axis in range(kernels.ndim - ndim, kernels.ndim):
+        others = tuple(each for each in range(kernels.ndim) if each != axis)
+        profile = np.abs(kernels).sum(axis=others, dtype=np.float64)
+        ends = np.searchsorted(profile.cumsum(), profile.sum() * np.array([_TAIL, 1 - _TAIL]))
+        found.append(int(np.abs(ends - len(profile) // 2).max()))
+    return tuple(found)
+
+
+class Support(Periodic):
+    """The periodic grid on which an image is solved for. The field lies at its start.
+
+    The margin behind the field also lies, periodically, before it. Arrays may have leading axes.
+    """
+
+    def __init__(self, field: Sequence[int], shape: Sequence[int] | None = None) -> None:
+        super().__init__(field if shape is None else shape)
+        self.field = tuple(field)
+
+    @classmethod
+    def around(cls, field: Sequence[int], kernels: Array, boundary: str = "unknown") -> "Support":
+        """Return the field itself for "periodic", else with room for the light from outside."""
+        if boundary == "periodic":
+            return cls(field)
+        lengths = (
+            n + min(2 * r + _SEAM, max(n, _SHORTEST_CAP)) if n > 1 or r else 1
+            for n, r in zip(field, reach(kernels, len(field)), strict=True)
+        )
+        return cls(field, fast_shape(list(lengths)))
+
+    def crop(self, image: Array) -> Array:
+        """Return a view of the field."""
+        return image[(..., *map(slice, self.field))]
+
+    def embed(self, image: Array) -> Array:
+        """Return a field on the support, with NaN in the margin."""
+        out = np.full((*image.shape[: -len(self.shape)], *self.shape), np.nan, np.float32)
+        self.crop(out)[...] = image
+        return out
+
+    def extend(self, image: Array) -> Array:
+        """Return a field on the support, with the margin and any NaN bridged by straight lines."""
+        out = self.embed(image)
+        for axis in reversed(self.axes):
+            _bridge(out.reshape(-1, out.shape[axis], math.prod(out.shape[axis:][1:])))
+        return out
+
+    def transfer(self, kernels: Array) -> Array:
+        """Return the spectrum of kernels centred at ``n // 2``. Larger ones wrap around."""
+        kernels = np.asarray(kernels, np.float32)
+        for axis, size in zip(self.axes, self.shape, strict=True):
+            planes = np.moveaxis(kernels, axis, 0)
+            wrapped = np.zeros((size, *planes.shape[1:]), np.float32)
+            for index, plane in enumerate(planes):
+                wrapped[(index - len(planes) // 2) % size] += plane
+            kernels = np.moveaxis(wrapped, 0, axis)
+        return self.forward(np.ascontiguousarray(kernels))
+
+
+@kernel
+def _bridge(lines: Array) -> None:
+    """Interpolate NaN along the middle axis, periodically. A line without a number stays."""
+    outer, length, inner = lines.shape
+    for index in range(outer * inner):
+        line = lines[index // inner, :, index % inner]
+        left = length - 1
+        while left >= 0 and np.isnan(line[left]):
+            left -= 1
+        if left < 0:
+            continue
+        value, left = line[left], left - length
+        for right in range(length):
+            if not np.isnan(line[right]):
+                for i in range(left + 1, right):
+                    line[i] = value + (line[right] - value) * (i - left) / (right - left)
+                value, left = line[right], right
