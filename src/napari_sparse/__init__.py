@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 from napari_sparse.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from napari_sparse import coherent as coherent
     from napari_sparse import psf as psf
     from napari_sparse.core.dataset import Dataset as Dataset
     from napari_sparse.io.reading import read as read
     from napari_sparse.methods.base import Result as Result
     from napari_sparse.methods.coherent import reconstruct_coherent as reconstruct_coherent
     from napari_sparse.methods.ct import reconstruct_ct as reconstruct_ct
+    from napari_sparse.methods.custom import reconstruct_linear as reconstruct_linear
     from napari_sparse.methods.deconvolution import deconvolve as deconvolve
     from napari_sparse.methods.flow import denoise_flow as denoise_flow
     from napari_sparse.methods.mri import reconstruct_mri as reconstruct_mri
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from napari_sparse.methods.segmentation import segment_cells as segment_cells
     from napari_sparse.methods.unmixing import unmix as unmix
 
-_SUBMODULES = ["psf"]
+_SUBMODULES = ["coherent", "psf"]
 _HOMES = {
     "Dataset": "core.dataset",
     "Result": "methods.base",
@@ -34,6 +36,7 @@ _HOMES = {
     "read": "io.reading",
     "reconstruct_coherent": "methods.coherent",
     "reconstruct_ct": "methods.ct",
+    "reconstruct_linear": "methods.custom",
     "reconstruct_mri": "methods.mri",
     "retrieve_phase": "methods.phase",
     "segment_cells": "methods.segmentation",

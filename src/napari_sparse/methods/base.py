@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.packing import pack
 from napari_sparse.core.settings import Option, Settings, plain
 from napari_sparse.core.version import __version__
 from napari_sparse.solvers.run import Direct, Run
@@ -71,6 +72,10 @@ class Method(ABC, Generic[S]):
     name: str
     settings: type[S]
     inputs: tuple[Input, ...] = ()
+    stacked = False
+    """Whether a run needs several planes, so that files of one plane each make one stack."""
+    output: Literal["image", "labels", "vectors"] = "image"
+    """What a result's data is. Labels come with ``extras["table"]``."""
 
     @abstractmethod
     def start(self, data: Any, settings: S, inputs: Values) -> Run:
@@ -115,8 +120,8 @@ class Method(ABC, Generic[S]):
         settings = self.settings.create({**self.calibration(frame), **_given(options)})
         return replace(frame, data=np.asarray(frame.data)), settings, {**found, **inputs}
 
-    def recipe(self, run: Run, settings: S) -> dict[str, Any]:
-        """Return the settings that repeat a run as it stands, as plain data."""
+    def recipe(self, run: Run, settings: S, inputs: Values | None = None) -> dict[str, Any]:
+        """Return the settings and inputs that repeat a run as it stands, as plain data."""
         values = settings.model_dump()
         automatic = list(run.choices)
         values.update(run.choices)
@@ -124,17 +129,19 @@ class Method(ABC, Generic[S]):
             values["tau"] = run.tau
             if run.tau == run.automatic_tau:
                 automatic.append("tau")
-        step = {
+        step: dict[str, Any] = {
             "method": self.name,
             "settings": {name: plain(value) for name, value in values.items()},
             "automatic": automatic,
         }
+        if inputs:
+            step["inputs"] = {name: pack(value) for name, value in inputs.items()}
         return {"format": RECIPE_FORMAT, "version": __version__, "steps": [step]}
 
-    def result(self, run: Run, settings: S) -> Result:
+    def result(self, run: Run, settings: S, inputs: Values | None = None) -> Result:
         """Return a copy of a run's present state."""
         data = np.array(run.estimate, order="C")
-        recipe = self.recipe(run, settings)
+        recipe = self.recipe(run, settings, inputs)
         return Result(
             data=data,
             tau=run.tau,
@@ -159,7 +166,7 @@ class Method(ABC, Generic[S]):
             # The callback sees the preview in place of the first step, so it need not wait.
             Direct(lambda _: quick, tau=0, tol=0).solve(1, callback)
             run = self.start(data, settings, inputs).solve(1)
-        return self.result(run.solve(limit - run.iterations, callback), settings)
+        return self.result(run.solve(limit - run.iterations, callback), settings, inputs)
 
     def document(self, function: F) -> F:
         """Spell out a function's ``**options`` in its signature and docstring.

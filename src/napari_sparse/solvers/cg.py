@@ -14,28 +14,32 @@ def conjugate_gradient(
     max_iter: int,
     tol: float = 0.0,
     precondition: Callable[[Array], Array] | None = None,
+    residual: Array | None = None,
 ) -> tuple[Array, float]:
     """Solve ``apply(x) = rhs`` for a Hermitian positive semi-definite map, from `start`.
 
     Every iteration lowers ``½⟨x, apply(x)⟩ − ⟨x, rhs⟩``, so stopping early is safe inside a descent
     method. Returns the solution and its residual relative to `rhs`.
+
+    A caller that knows ``rhs − apply(start)`` passes it as `residual`; it is updated in place.
     """
     x = start.copy()
-    residual = rhs - apply(x)
+    if residual is None:
+        residual = rhs - apply(x)
     scale = norm(rhs) or 1.0
     direction, previous = None, 1.0
     for _ in range(max_iter):
         if norm(residual) <= tol * scale:
             break
         checkpoint()
-        descent = residual.copy() if precondition is None else precondition(residual)
+        descent = residual if precondition is None else precondition(residual)
         energy = inner(residual, descent)
-        direction = descent if direction is None else descent + energy / previous * direction
+        direction = descent.copy() if direction is None else descent + energy / previous * direction
         image = apply(direction)
         curvature = inner(direction, image)
         if curvature <= 0 or energy <= 0:
             break
         x += energy / curvature * direction
-        residual = residual - energy / curvature * image
+        residual -= energy / curvature * image
         previous = energy
     return x, norm(residual) / scale

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.operators.differences import Stencil
-from napari_sparse.priors.potentials import Student
+from napari_sparse.priors.potentials import Potential, Student
 from napari_sparse.priors.stencil import StencilSplit
 from napari_sparse.solvers.admm import Admm, DataStep, Quadratic
 from napari_sparse.solvers.run import Run
@@ -47,13 +47,21 @@ class StudentLadder(Run):
     """Student's t prior, warm-started from the Laplace prior of the same steepest slope.
 
     The problem is not convex, so the start decides which minimum is found (Bostan 2016, 3.6).
+    Another `potential` may take Student's place; `epsilon` is then 1 over its steepest slope.
     """
 
     def __init__(
-        self, data: DataStep, stencil: Stencil, start: Array, tau: float, tol: float, epsilon: float
+        self,
+        data: DataStep,
+        stencil: Stencil,
+        start: Array,
+        tau: float,
+        tol: float,
+        epsilon: float,
+        potential: Potential | None = None,
     ) -> None:
         super().__init__(tau, tol)
-        self._student = StencilSplit(stencil, Student(epsilon))
+        self._student = StencilSplit(stencil, potential or Student(epsilon))
         self._epsilon = epsilon
         self._stage = Admm(data, StencilSplit(stencil), start, tau / epsilon, _CONVEX_RESIDUAL)
 
