@@ -1,0 +1,162 @@
+"""The τ slider, the convergence plot and a row of buttons."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from qtpy.QtCore import QPointF, Qt, Signal
+from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QLineEdit, QPushButton, QSlider, QWidget
+
+_DECADES = 3
+_TICKS_PER_DECADE = 100
+_PLOTTED_STEPS = 400
+
+
+def button(text: str, help: str, action: Callable[[], object]) -> QPushButton:
+    """Return a button with a tooltip."""
+    made = QPushButton(text)
+    made.setToolTip(help)
+    made.pressed.connect(made.setFocus)  # So that a field being edited is taken first.
+    made.clicked.connect(action)
+    return made
+
+
+def row(*widgets: QWidget) -> QWidget:
+    """Return the widgets side by side."""
+    box = QWidget()
+    layout = QHBoxLayout(box)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return box
+
+
+class TauControl(QWidget):
+    """A logarithmic slider around the automatic τ, a field for the number, and Auto."""
+
+    steered = Signal(float)
+    wants_automatic = Signal()
+    """Auto was pressed, and the automatic value is not known."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.value: float | None = None
+        """The τ that the user has set; None while it is automatic."""
+        self._automatic: float | None = None
+        self._centre: float | None = None
+        self.slider = QSlider(Qt.Orientation.Horizontal)
+        self.slider.setRange(-_DECADES * _TICKS_PER_DECADE, _DECADES * _TICKS_PER_DECADE)
+        self.slider.setSingleStep(_TICKS_PER_DECADE // 20)
+        self.slider.setPageStep(_TICKS_PER_DECADE // 4)
+        self.slider.setToolTip(
+            "Weight of the prior: left is sharper and noisier, right is smoother.\n"
+            "The middle is the automatic value. Drag at any time."
+        )
+        self.number = QLineEdit()
+        self.number.setPlaceholderText("auto")
+        self.number.setToolTip("τ as a number, in the data's own units.")
+        self.number.setFixedWidth(72)
+        self.auto = button("Auto", "Go back to the τ chosen from the data.", self._press_auto)
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(row(QLabel("τ"), self.slider, self.number, self.auto))
+        self.slider.valueChanged.connect(self._slide)
+        self.number.editingFinished.connect(self._type)
+
+    def reset(self, value: float | None = None) -> None:
+        """Forget the automatic τ, and centre the slider on `value` if there is one."""
+        self.value, self._automatic, self._centre = value, None, value or None
+        self._show(value)
+
+    def set_automatic(self, tau: float) -> None:
+        """Centre the slider on a new automatic τ. A drag that came before it now takes effect."""
+        self._automatic, self._centre = tau, tau or None
+        if self.value is None and self.slider.value():
+            self._slide(self.slider.value())
+        else:
+            self._show(tau if self.value is None else self.value)
+
+    def _show(self, tau: float | None) -> None:
+        self.number.setText("" if tau is None else f"{tau:.3g}")
+        ticks = math.log10(tau / self._centre) * _TICKS_PER_DECADE if tau and self._centre else 0
+        self.slider.blockSignals(True)
+        self.slider.setValue(round(ticks))
+        self.slider.blockSignals(False)
+
+    def _slide(self, ticks: int) -> None:
+        if self._centre:
+            self._steer(self._centre * 10 ** (ticks / _TICKS_PER_DECADE))
+
+    def _type(self) -> None:
+        if not self.number.isModified():
+            return
+        try:
+            tau = float(self.number.text().replace(",", "."))
+        except ValueError:
+            tau = math.nan
+        if 0 <= tau < math.inf:
+            self._centre = self._centre or tau or None
+            self._steer(tau)
+        else:
+            self._show(self._automatic if self.value is None else self.value)
+
+    def _steer(self, tau: float) -> None:
+        self.value = tau
+        self._show(tau)
+        self.steered.emit(tau)
+
+    def _press_auto(self) -> None:
+        if self._automatic is None:
+            self.reset()
+            self.wants_automatic.emit()
+        else:
+            self._steer(self._automatic)
+            self.value = None
+
+
+class ConvergencePlot(QWidget):
+    """The residual of the latest steps on a logarithmic scale, with the tolerance dashed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._levels: deque[float] = deque(maxlen=_PLOTTED_STEPS)
+        self._goal: float | None = None
+        self.setFixedHeight(48)
+        self.setToolTip("The residual at each step, on a log scale. The dashes mark the tolerance.")
+
+    def restart(self) -> None:
+        """Clear the curve."""
+        self._levels.clear()
+        self.update()
+
+    def extend(self, residuals: Sequence[float], tol: float) -> None:
+        """Add steps to the curve."""
+        self._goal = math.log10(tol) if tol else None
+        self._levels.extend(math.log10(min(max(each, 1e-8), 10)) for each in residuals)
+        self.update()
+
+    def paintEvent(self, event: Any) -> None:
+        """Draw the frame, the tolerance and the curve."""
+        painter = QPainter(self)
+        grey = QColor(128, 128, 128)
+        painter.setPen(grey)
+        painter.drawRect(self.rect().adjusted(0, 0, -1, -1))
+        painter.drawText(self.rect().adjusted(0, 1, -5, 0), Qt.AlignmentFlag.AlignRight, "residual")
+        if self._levels:
+            span = [*self._levels, *([] if self._goal is None else [self._goal])]
+            low, high = min(span) - 0.3, max(span) + 0.3
+            pitch = self.width() / max(len(self._levels), 20)
+
+            def height(level: float) -> float:
+                return self.height() * (high - level) / (high - low)
+
+            if self._goal is not None:
+                painter.setPen(QPen(grey, 1, Qt.PenStyle.DashLine))
+                painter.drawLine(0, int(height(self._goal)), self.width(), int(height(self._goal)))
+            points = [QPointF(i * pitch, height(level)) for i, level in enumerate(self._levels)]
+            painter.setPen(QPen(QColor(0, 150, 230), 1))
+            painter.drawPolyline(QPolygonF(points))
+        painter.end()

@@ -1,0 +1,15 @@
+"""The Phase widget."""
+
+from napari_sparse.widgets.base import LiveWidget
+
+
+class PhaseWidget(LiveWidget):
+    """Quantitative phase from a defocus stack."""
+
+    method_name = "phase"
+    source_label = "Stack"
+    source_help = "Bright-field images at several z: one stack, or one layer per plane."
+    stack_axis = "Z"
+    remembered = ("wavelength", "pixel_size", "na", "condenser_na")
+    output_name = "phase"
+    colormap = "magma"
