@@ -1,0 +1,121 @@
+"""Dividing a dataset into the frames and tiles that are solved one by one."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.batch.memory import format_size, memory_needed
+from napari_sparse.batch.tiles import Box, Shape, Tile, Tiling, plan_tiles, typical_tile
+from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.settings import Settings
+from napari_sparse.io.limits import describe_shape
+from napari_sparse.io.recipes import Step
+from napari_sparse.methods.base import Values
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A frame or a tile. A tile takes its automatic settings from the piece numbered `pilot`."""
+
+    number: int
+    position: dict[str, int]
+    tile: Tile | None = None
+    pilot: int | None = None
+
+
+class Plan:
+    """The pieces of one step on one dataset. Making it refuses what is wrong or cannot fit.
+
+    Attributes
+    ----------
+    axes, outer
+        The axes of one frame, and the lengths of the axes that are looped over.
+    tiling
+        How each frame is cut, or None if it fits in `memory` bytes.
+    need
+        The bytes that one piece needs.
+    """
+
+    def __init__(self, dataset: Dataset, step: Step, memory: float) -> None:
+        self.dataset, self.step = dataset, step
+        if not dataset.data.size:
+            raise ValueError(f"There is nothing to work on: the shape is {dataset.data.shape}.")
+        self.axes = step.method.frame_axes(dataset, step.options, step.inputs)
+        self.outer = {axis: size for axis, size in dataset.sizes.items() if axis not in self.axes}
+        self.tiling: Tiling | None = None
+        # A stand-in that takes no memory gives the settings before anything is read.
+        blank = replace(dataset, data=np.broadcast_to(np.float32(0), dataset.data.shape))
+        first = dict.fromkeys(self.outer, 0)
+        frame, settings, inputs = step.method.prepare(blank, first, step.options, step.inputs)
+        self.need = self._fit(frame.data.shape, settings, inputs, memory)
+
+    def pieces(self) -> list[Piece]:
+        """Return the pieces, each pilot before the tiles that follow it."""
+        positions = list(self.dataset.positions(self.axes))
+        if self.tiling is None:
+            return [Piece(number, position) for number, position in enumerate(positions)]
+        tiles = self.tiling.tiles()
+        pieces = []
+        for count, position in enumerate(positions):
+            first = count * len(tiles)
+            pilot = first + tiles.index(typical_tile(self.dataset.at(position).data, tiles))
+            pieces += [
+                Piece(number, position, tile, None if number == pilot else pilot)
+                for number, tile in enumerate(tiles, first)
+            ]
+        return sorted(pieces, key=lambda piece: piece.pilot is not None)
+
+    def read(self, piece: Piece, chosen: Values) -> tuple[Dataset, Settings, Values]:
+        """Read a piece, and return it with its inputs and its settings, `chosen` among them."""
+        step, dataset = self.step, self.dataset
+        if piece.tile:
+            boxes = dict(zip(self.axes, piece.tile.box, strict=True))
+            index = tuple(boxes.get(axis, slice(None)) for axis in dataset.axes)
+            dataset = replace(dataset, data=dataset.data[index])
+        frame, settings, inputs = step.method.prepare(
+            dataset, piece.position, step.options, step.inputs
+        )
+        if chosen:
+            settings = step.method.settings.create(chosen)
+        if piece.tile and self.tiling:
+            aligned = [
+                each.name for each in step.method.inputs if each.aligned or each.kind == "mask"
+            ]
+            inputs = {
+                name: _crop(value, self.tiling.shape, piece.tile.box) if name in aligned else value
+                for name, value in inputs.items()
+            }
+        loaded = {k: np.asarray(v) if hasattr(v, "dask") else v for k, v in inputs.items()}
+        return frame, settings, loaded
+
+    def _fit(self, shape: Shape, settings: Settings, inputs: Values, memory: float) -> int:
+        method = self.step.method
+
+        def need(shape: Shape) -> int:
+            return memory_needed(method, shape, settings, inputs)
+
+        if need(shape) <= memory:
+            return need(shape)
+        problem = (
+            f"A frame of {describe_shape(shape)} needs about {format_size(need(shape))} of memory"
+        )
+        if not hasattr(method, "halo"):
+            raise ValueError(
+                f"{problem}, and the limit is {format_size(memory)}. Crop or bin it, or allow "
+                "more with --memory."
+            )
+        halo = tuple(map(int, method.halo(shape, settings, inputs)))
+        self.tiling = plan_tiles(shape, halo, lambda box: need(box) <= memory)
+        if (least := need(self.tiling.largest)) > memory:
+            raise ValueError(
+                f"{problem}, or {format_size(least)} in the smallest tiles, and the limit is "
+                f"{format_size(memory)}. Allow more with --memory, or crop the PSF."
+            )
+        return least
+
+
+def _crop(value: Any, shape: Shape, box: Box) -> Any:
+    """Cut a tile from an input on the frame's grid, which may lack the leading axes."""
+    array = value if hasattr(value, "shape") else np.asarray(value)
+    return np.broadcast_to(array, shape)[box] if array.ndim else value

@@ -1,0 +1,109 @@
+"""What is remembered of each solved piece, and the recipe, table and notes of them all."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from napari_sparse.batch.plan import Piece, Plan
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.settings import plain
+from napari_sparse.io.limits import describe_shape
+from napari_sparse.io.recipes import Step
+from napari_sparse.methods.base import Result
+
+Report: TypeAlias = dict[str, Any]
+
+_AXIS_NAMES = {"T": "time", "C": "channel", "P": "position", "Z": "plane"}
+# A file stores its pixel size as a fraction, or in few digits.
+_SAME_CALIBRATION = 1e-3
+
+
+def report_of(piece: Piece, result: Result) -> Report:
+    """Return all but the picture of a result, as plain data."""
+    step = result.recipe["steps"][0]
+    table = result.extras.get("table")
+    return {
+        "at": piece.position,
+        "follows": piece.pilot is not None,
+        "settings": step["settings"],
+        "automatic": step["automatic"],
+        "iterations": result.iterations,
+        "converged": result.converged or not step["settings"].get("tol"),
+        "notes": list(result.notes),
+        "table": None if table is None else {name: plain(table[name]) for name in table},
+    }
+
+
+def merge_step(step: Step, reports: Sequence[Report]) -> dict[str, Any]:
+    """Return the recipe's step for all frames.
+
+    A setting that differs between frames stays as it was given, such as "auto", and its values are
+    listed under "frames".
+    """
+    frames = [report for report in reports if not report["follows"]]
+    first = frames[0]["settings"]
+    varying = [name for name in first if any(f["settings"][name] != first[name] for f in frames)]
+    merged = step.to_dict()
+    defaults = {each.name: plain(each.default) for each in step.method.settings.options()}
+    given = defaults | merged["settings"]
+    merged["settings"] = first | {name: given[name] for name in varying}
+    merged["automatic"] = list(dict.fromkeys([*step.automatic, *frames[0]["automatic"]]))
+    if varying:
+        merged["frames"] = [
+            {"at": each["at"], "settings": {name: each["settings"][name] for name in varying}}
+            for each in frames
+        ]
+    return merged
+
+
+def merge_tables(reports: Sequence[Report]) -> dict[str, Array] | None:
+    """Return the frames' tables as one, with a column for each axis that was looped over."""
+    columns: dict[str, list[Any]] = {}
+    for report in reports:
+        if (table := report["table"]) is None:
+            return None
+        rows = max(map(len, table.values()), default=0)
+        where = {_AXIS_NAMES.get(axis, axis): [at] * rows for axis, at in report["at"].items()}
+        for name, values in (where | table).items():
+            columns.setdefault(name, []).extend(values)
+    return {name: np.array(values) for name, values in columns.items()}
+
+
+def merge_notes(plan: Plan, reports: Sequence[Report]) -> list[str]:
+    """Return what the user should know, each kind of remark once."""
+    frames = [report for report in reports if not report["follows"]]
+    notes = [*plan.dataset.metadata.get("notes", ()), *_overridden(plan)]
+    if plan.tiling:
+        notes.append(
+            f"Solved in {len(reports) // len(frames)} tiles of up to "
+            f"{describe_shape(plan.tiling.largest)} to fit the memory, with one τ for all."
+        )
+    alike: dict[str, list[tuple[Report, str]]] = {}
+    for report in frames:
+        for note in report["notes"]:
+            alike.setdefault(re.sub(r"\d[\d.e+-]*", "", note), []).append((report, note))
+    for (report, note), *others in alike.values():
+        where = ", ".join(f"{axis}={index}" for axis, index in report["at"].items())
+        more = f" and {len(others)} more" if others else ""
+        notes.append(f"{where}{more}: {note}" if len(frames) > 1 else note)
+    if stopped := sum(not report["converged"] for report in reports):
+        which = f"{stopped} of {len(reports)} parts" if len(reports) > 1 else "The solver"
+        notes.append(f"{which} stopped at max_iter before converging.")
+    return notes
+
+
+def _overridden(plan: Plan) -> list[str]:
+    """Point out the calibration in the file that the options contradict."""
+    notes = []
+    frame = plan.dataset.at(dict.fromkeys(plan.outer, 0))
+    for name, own in plan.step.method.calibration(frame).items():
+        try:
+            used = np.asarray(plan.step.options[name], float)
+            differs = np.isfinite(used).all() and not np.allclose(used, own, _SAME_CALIBRATION, 0)
+        except (KeyError, TypeError, ValueError):
+            continue
+        if differs:
+            notes.append(f"Used {name} = {used.tolist()}, though the data say {plain(own)}.")
+    return notes
