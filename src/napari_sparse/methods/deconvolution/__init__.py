@@ -1,0 +1,56 @@
+"""Deconvolution in 2D and 3D (Bostan 2016, section 4.4.1)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_sparse.core.arrays import as_numbers
+from napari_sparse.core.dataset import Dataset
+from napari_sparse.methods.base import Callback, Result
+from napari_sparse.methods.deconvolution.frames import name_axes, solve_frames
+from napari_sparse.methods.deconvolution.method import METHOD
+
+__all__ = ["METHOD", "deconvolve"]
+
+
+@METHOD.document
+def deconvolve(
+    image: ArrayLike,
+    psf: ArrayLike | Sequence[ArrayLike] | None = None,
+    *,
+    axes: str | None = None,
+    mask: ArrayLike | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """Undo the blur of a 2D image or a 3D stack, in its own units and position.
+
+    With H the convolution by the PSF, this minimises ``Σ f(Hx, y) + τ·R(x)`` over the observed
+    pixels y. For Gaussian noise f is ``½(Hx − y)²``. For Poisson noise it is ``m − c·log m``, with
+    m and c the heights of Hx and y above ``offset − read_noise²/gain``. Derivatives in the prior R
+    are per step of the finest axis. See Bostan (2016), sections 3.6 and 4.4.1.
+
+    The planes or time points of a channel share one choice of noise, prior and τ. Channels choose
+    their own: the result names the first channel's, and has each one's recipe in
+    ``extras["channels"]``. Otherwise ``extras["psf"]`` is the PSF as it was used.
+
+    Parameters
+    ----------
+    image
+        The blurred image. NaN marks pixels to leave out.
+    axes
+        A letter for each axis, as in "CYX": T for time and C for channels. By default they are the
+        last of "TCZYX", or "TZYX" for four. With a list of PSFs, the first axis is C.
+    **options
+    """
+    data = (
+        np.asanyarray(image)
+        if isinstance(image, np.ndarray)
+        else as_numbers(image, "the image", finite=False)
+    )
+    if not data.size or data.dtype.kind not in "biuf":
+        data = as_numbers(data, "the image")
+    dataset = Dataset(data, name_axes(data.shape, psf, axes))
+    return solve_frames(dataset, options, {"psf": psf, "mask": mask}, callback)

@@ -1,0 +1,190 @@
+"""Deconvolution of one frame, as the widget, the command and the batch job drive it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import MICROMETRE, Dataset
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.base import Input, Method, Values
+from napari_sparse.methods.deconvolution.crops import representative
+from napari_sparse.methods.deconvolution.inputs import (
+    is_computed,
+    observed,
+    psf_for,
+    rank,
+    spacing_of,
+)
+from napari_sparse.methods.deconvolution.noise import Camera, photon_camera
+from napari_sparse.methods.deconvolution.problem import WAVELET_LEVELS, Problem
+from napari_sparse.methods.deconvolution.selection import Trials
+from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
+from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
+from napari_sparse.operators.convolution import Support, reach
+from napari_sparse.solvers.run import Run
+
+# The prior carries an edge's influence this many voxels beyond twice the PSF's reach.
+_PRIOR_REACH = 8
+# Peak memory in float32 copies of the support, for TV; and the bytes that the trials may need.
+_COPIES = 16
+_TRIAL_BYTES = 100e6
+
+
+class Deconvolution(Method[DeconvolutionSettings]):
+    """Deconvolution of a 2D image or a 3D stack."""
+
+    name = "deconvolve"
+    settings = DeconvolutionSettings
+    inputs = (
+        Input(
+            "psf",
+            "The PSF, or one for each channel along a first axis. A 2D PSF works plane by plane. "
+            "Without one, it is computed from the optics.",
+            essential=True,
+        ),
+        Input("mask", "The pixels to use. The others are filled in, as NaN is.", "mask"),
+    )
+
+    def start(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Run:
+        """Estimate the noise, choose the prior and τ, and return the run."""
+        notes: list[str] = []
+        problem, crops, choices = _pose(data, settings, inputs, notes)
+        if settings.prior == RICHARDSON_LUCY and settings.tau == "auto" and not settings.tol:
+            settings = settings.model_copy(update={"tau": 0.0})
+        prior, tau = Trials(problem, crops).choose(settings)
+        run = problem.start(prior, tau, settings.tol)
+        run.automatic_tau = run.tau if settings.tau == "auto" else None
+        choices |= prior.choices()
+        run.choices = {k: value for k, value in choices.items() if getattr(settings, k) == "auto"}
+        run.notes, run.extras = notes, {"psf": problem.psf}
+        return run
+
+    def preview(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Array | None:
+        """Return a Wiener filter's result, where a search is to come."""
+        if settings.tau != "auto" or settings.prior == RICHARDSON_LUCY:
+            return None
+        problem = _pose(data, settings, inputs, [])[0]
+        return problem.support.crop(problem.wiener())
+
+    def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
+        """Return the grid's axes, or only those of a plane if the PSF is 2D."""
+        position = dict.fromkeys(dataset.axes, 0)
+        psf = self.for_frame(dataset, position, options, inputs)[1].get("psf")
+        computed = is_computed(options.get("psf_model", "auto"), psf)
+        planes = not computed and rank(np.shape(psf)) < 3
+        return dataset.grid_axes.replace("Z", "") if planes else dataset.grid_axes
+
+    def calibration(self, dataset: Dataset) -> dict[str, Any]:
+        """Return the voxel size, unless it is unknown along some axis."""
+        calibrated = set(dataset.units) == {MICROMETRE}
+        scaled = len(set(dataset.units)) == 1 and set(dataset.spacing) != {1}
+        return {"spacing": dataset.spacing} if calibrated or scaled else {}
+
+    def for_frame(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Values, Values]:
+        """Pick the frame's part of the mask, and its channel's PSF and wavelengths."""
+        options, inputs = dict(options), dict(inputs)
+        if (mask := inputs.get("mask")) is not None and np.ndim(mask) <= len(dataset.axes):
+            mask = mask if hasattr(mask, "shape") else np.asarray(mask)
+            inputs["mask"] = _mask_at(mask, dataset, position)
+        if "C" not in position:
+            return options, inputs
+        count, channel = dataset.sizes["C"], position["C"]
+        for name in "wavelength", "excitation":
+            if np.size(options.get(name)) > 1:
+                options[name] = _one_of(options[name], channel, count, f"values of {name}")
+        psf = inputs.get("psf")
+        if is_list_of_psfs(psf):
+            inputs["psf"] = _one_of(psf, channel, count, "PSFs")
+        elif psf is not None and np.ndim(psf) == len(dataset.grid_axes) + 1:
+            # An ImageJ file has its channels second, in a PSF as in the image.
+            second = dataset.axes.endswith("ZCYX") and np.shape(psf)[1] == count
+            inputs["psf"] = _one_of(np.swapaxes(psf, 0, int(second)), channel, count, "PSFs")
+        return options, inputs
+
+    def halo(
+        self, shape: tuple[int, ...], settings: DeconvolutionSettings, inputs: Values
+    ) -> tuple[int, ...]:
+        """Return the voxels that a tile needs on each side, for its core to match the whole."""
+        psf = psf_for(shape, settings, inputs.get("psf"), [])
+        return tuple(2 * each + _PRIOR_REACH for each in reach(psf, psf.ndim))
+
+    def memory(
+        self, shape: tuple[int, ...], settings: DeconvolutionSettings, inputs: Values
+    ) -> int:
+        """Return the peak bytes of a run on a frame of this shape."""
+        psf, ndim = psf_for(shape, settings, inputs.get("psf"), []), len(shape)
+        voxels = math.prod(Support.around(shape, psf, settings.boundary).shape)
+        extra = {
+            "auto": 4,
+            "hybrid": 1,
+            "hessian": 4,
+            "wavelet": (3 * WAVELET_LEVELS[ndim] + 1) * (2**ndim - 1),
+        }
+        trials = _TRIAL_BYTES if settings.tau == "auto" else 0
+        return int(4 * voxels * (_COPIES + extra.get(settings.prior, 0)) + trials)
+
+
+def is_list_of_psfs(psf: Any) -> bool:
+    """Return whether `psf` is a list of arrays, one for each channel."""
+    return isinstance(psf, list | tuple) and all(getattr(each, "ndim", 0) > 1 for each in psf)
+
+
+def _pose(
+    data: Any, settings: DeconvolutionSettings, inputs: Values, notes: list[str]
+) -> tuple[Problem, Array, dict[str, Any]]:
+    """Return the data term, crops that represent it, and the settings that it resolves."""
+    image, saturation = observed(data, inputs.get("mask"), settings.saturation, notes)
+    psf = psf_for(image.shape, settings, inputs.get("psf"), notes)
+    checkpoint("Measuring the noise")
+    support = Support.around(image.shape, psf, settings.boundary)
+    steps = np.array(spacing_of(settings, image.ndim))
+    if image.size > 1:
+        steps[np.array(image.shape) == 1] = np.inf
+    spacing = tuple((steps / steps.min()).astype(np.float32).tolist())
+    crops = representative(image, reach(psf, psf.ndim))
+    spectrum = fit_spectrum(crops, psf, spacing)
+    camera = photon_camera(crops, settings) or Camera(
+        0.0,
+        0.0 if settings.offset == "auto" else settings.offset,
+        spectrum.noise if settings.read_noise == "auto" else settings.read_noise,
+    )
+    choices = {
+        "noise": "poisson" if camera.gain else "gaussian",
+        "offset": camera.offset,
+        "read_noise": camera.read_noise,
+        "saturation": saturation,
+        "nonnegative": bool(camera.gain)
+        if settings.nonnegative == "auto"
+        else settings.nonnegative,
+    }
+    if camera.gain:
+        choices["gain"] = camera.gain
+        notes.append(f"Poisson noise with gain {camera.gain:.3g} and offset {camera.offset:.4g}.")
+    else:
+        notes.append(f"Gaussian noise of {camera.read_noise:.3g}.")
+    if is_computed(settings.psf_model, inputs.get("psf")):
+        choices["psf_shape"] = psf.shape
+    problem = Problem(image, psf, support, spacing, camera, bool(choices["nonnegative"]), spectrum)
+    return problem, crops, choices
+
+
+def _one_of(values: Any, channel: int, count: int, name: str) -> Any:
+    if len(values) not in (1, count):
+        raise ValueError(f"Got {len(values)} {name} for {count} channels. Give one for each.")
+    return values[channel % len(values)]
+
+
+def _mask_at(mask: Any, dataset: Dataset, position: Mapping[str, int]) -> Any:
+    """Slice a mask that has the data's last axes, or its last axes without the channels."""
+    for axes in dataset.axes[-mask.ndim :], dataset.axes.replace("C", "")[-mask.ndim :]:
+        if mask.shape == tuple(dataset.sizes[axis] for axis in axes):
+            return mask[tuple(position.get(axis, slice(None)) for axis in axes)]
+    return mask
+
+
+METHOD = Deconvolution()

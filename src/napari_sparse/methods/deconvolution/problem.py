@@ -1,0 +1,176 @@
+"""The objective of a deconvolution, and the solver that suits it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.methods.deconvolution.noise import Camera
+from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY
+from napari_sparse.methods.deconvolution.spectrum import Spectrum, laplacian
+from napari_sparse.operators.convolution import Support
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.operators.wavelets import Wavelets
+from napari_sparse.priors.stencil import StencilSplit
+from napari_sparse.priors.wavelet import WaveletSplit
+from napari_sparse.solvers.admm import Admm, Quadratic
+from napari_sparse.solvers.blurred import BlurredStep
+from napari_sparse.solvers.diagonal import DiagonalStep
+from napari_sparse.solvers.regularised import regularised, stencil_for
+from napari_sparse.solvers.richardson_lucy import RichardsonLucy
+from napari_sparse.solvers.run import Mapped, Run
+
+# By the number of axes. A volume has seven bands a level, so it gets fewer.
+WAVELET_LEVELS = {1: 4, 2: 3, 3: 2}
+# How a prior's value grows with the intensity, where that is not in proportion.
+_DEGREES = {"tikhonov": 2, "laplacian": 2, "student": 0}
+# The invented pixels of a first estimate are not exact, so it is damped at least this much.
+_START_DAMPING = 0.01
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A prior by name, with the parameters that some of them take."""
+
+    name: str
+    order: float = 1.0
+    epsilon: float = 1.0
+    wavelet: str = "db2"
+
+    def choices(self) -> dict[str, Any]:
+        """Return the settings that make up this prior."""
+        used = {"laplacian": ["order"], "student": ["epsilon"], "hybrid": ["order", "epsilon"]}
+        return {"prior": self.name, **{key: getattr(self, key) for key in used.get(self.name, [])}}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data term: an image, NaN where it was not observed, and how it came about.
+
+    Attributes
+    ----------
+    spacing
+        The voxel size relative to its shortest side. An axis of length one has infinity.
+    spectrum
+        The fitted Gaussian model, which gives the first estimate.
+    """
+
+    image: Array
+    psf: Array
+    support: Support
+    spacing: tuple[float, ...]
+    camera: Camera
+    nonnegative: bool
+    spectrum: Spectrum
+
+    def wiener(self) -> Array:
+        """Return the solution for the fitted Gaussian prior on the support, without iterating."""
+        support, transfer = self.support, self.support.transfer(self.psf)
+        symbol = laplacian(support, self.spacing)
+        damping = self.spectrum.damping(symbol)
+        if not self._complete:
+            damping += _START_DAMPING * symbol
+        filled = support.extend(self.image)
+        mean = filled.mean()
+        filled -= mean
+        transfer /= np.abs(transfer) ** 2 + damping + 1e-12
+        return support.filter(filled, transfer.conj()) + mean
+
+    def start(self, prior: Prior, tau: float, tol: float) -> Run:
+        """Return a run in the image's units. Its solver works on values of about one."""
+        camera, crop = self.camera, self.support.crop
+        counts = bool(camera.gain) or prior.name == RICHARDSON_LUCY
+        base = camera.zero if camera.gain else camera.offset
+        if not counts and prior.name != "sparse":
+            base = float(np.nanmean(self.image, dtype=np.float64))
+        data = self.support.embed(self.image)
+        data -= np.float32(base)
+        if counts:
+            np.maximum(data, 0, out=data)
+        scale = float(np.nanmean(np.abs(data), dtype=np.float64)) or abs(base) or 1.0
+        data /= np.float32(scale)
+        floor = camera.offset if self.nonnegative else None
+
+        def output(x: Array) -> Array:
+            image = crop(x) * np.float32(scale)
+            image += np.float32(base)
+            return image if floor is None else np.maximum(image, np.float32(floor), out=image)
+
+        if prior.name == RICHARDSON_LUCY:
+            transfer = self.support.transfer(self.psf)
+            return Mapped(RichardsonLucy(self.support, transfer, data, tau, tol), output)
+        unit = scale ** ((1 if counts else 2) - _DEGREES.get(prior.name, 1))
+        solver = self._solver(prior, data, base, scale, tau / unit, tol)
+        return _Scaled(solver, output, unit, tau)
+
+    @property
+    def _complete(self) -> bool:
+        return self.support.shape == self.image.shape and not np.isnan(self.image).any()
+
+    def _solver(
+        self, prior: Prior, data: Array, base: float, scale: float, tau: float, tol: float
+    ) -> Run:
+        support, name, epsilon = self.support, prior.name, prior.epsilon / scale
+        start = self.wiener()
+        start -= np.float32(base)
+        start /= np.float32(scale)
+        floor = (self.camera.offset - base) / scale if self.nonnegative else None
+        if floor is not None:
+            np.maximum(start, floor, out=start)
+
+        def step(symbol: Array) -> DiagonalStep | BlurredStep:
+            transfer, poisson = support.transfer(self.psf), bool(self.camera.gain)
+            if poisson or floor is not None or not self._complete:
+                return BlurredStep(
+                    support, transfer, data, symbol, start, poisson=poisson, floor=floor
+                )
+            back = support.forward(data) * transfer.conj()
+            return DiagonalStep(support, np.abs(transfer) ** 2, back, symbol)
+
+        if name == "wavelet":
+            axes = [axis for axis in support.axes if np.isfinite(self.spacing[axis])]
+            transform = Wavelets(axes, prior.wavelet, WAVELET_LEVELS[len(axes)])
+            return Admm(step(transform.symbol(support)), WaveletSplit(transform), start, tau, tol)
+        stencil = stencil_for(name, self.spacing, periodic=True)
+        symbol = stencil.symbol(support)
+        if name == "laplacian":
+            return Quadratic(step(symbol**prior.order), start, tau, tol)
+        if name == "hybrid":
+            return _Hybrid(step(symbol), stencil, start, tau, tol, prior.order, epsilon)
+        return regularised(name, step(symbol), stencil, start, tau, tol, epsilon)
+
+
+class _Scaled(Mapped):
+    """A mapped run that reports the very τ it was given, not one rounded by the change of unit."""
+
+    def __init__(self, solver: Run, output: Any, unit: float, tau: float) -> None:
+        super().__init__(solver, output, unit)
+        self._tau = float(tau)
+
+
+class _Hybrid(Admm):
+    """ADMM for the prior ``TV(x) + ‖(−Δ)^(γ/2) x‖²/ε``, whose second term joins the linear step."""
+
+    def __init__(
+        self,
+        data: DiagonalStep | BlurredStep,
+        gradient: Stencil,
+        start: Array,
+        tau: float,
+        tol: float,
+        order: float,
+        epsilon: float,
+    ) -> None:
+        super().__init__(data, StencilSplit(gradient), start, tau, tol)
+        self._symbol, self._laplacian = data.symbol, data.symbol.copy()
+        self._stiffness = data.symbol**order * np.float32(2 / epsilon)
+        self._symbol_at = 0.0
+
+    def _advance(self) -> float:
+        # The step multiplies the symbol by μ, and the term needs τ, which is μ times the threshold.
+        if self._symbol_at != self.threshold:
+            np.multiply(self._stiffness, self.threshold, out=self._symbol)
+            self._symbol += self._laplacian
+            self._symbol_at = self.threshold
+        return super()._advance()

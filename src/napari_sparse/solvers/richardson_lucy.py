@@ -1,0 +1,83 @@
+"""The Richardson-Lucy iteration, which is regularised only by being stopped."""
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
+from napari_sparse.core.threads import over_slabs
+from napari_sparse.operators.fourier import Periodic
+from napari_sparse.solvers.run import Run
+
+# A pixel that sends less of its light to observed ones is moved as if it sent this much.
+_LEAST_SEEN = 0.01
+# Below this share of the mean, a prediction is the transform's rounding error.
+_DARKEST = 1e-6
+
+
+class RichardsonLucy(Run):
+    """``x ← x·Hᵀ(y/Hx)/Hᵀ1`` over the observed pixels, from a flat start, for 1/τ steps.
+
+    Parameters
+    ----------
+    basis, transfer
+        The transform on the support, and the spectrum of the PSF.
+    data
+        y ≥ 0 on the support, NaN where it was not observed. It is not copied.
+    tau, tol
+        With either at 0, the run never counts as converged.
+    """
+
+    def __init__(
+        self, basis: Periodic, transfer: Array, data: Array, tau: float, tol: float
+    ) -> None:
+        super().__init__(tau, tol)
+        self._basis, self._data = basis, data
+        self._transfer, self._adjoint = transfer, transfer.conj()
+        seen = ~np.isnan(data)
+        self._mean = float(data[seen].mean(dtype=np.float64))
+        self._rate = 1 / basis.filter(seen.astype(np.float32), self._adjoint).clip(_LEAST_SEEN)
+        self._restart()
+
+    @property
+    def estimate(self) -> Array:
+        """The present iterate."""
+        return self._x
+
+    def _restart(self) -> None:
+        self._x, self._steps = np.full_like(self._data, self._mean), 0
+
+    def _retune(self, previous: float) -> None:
+        if (self._steps - 0.5) * self.tau >= 1:
+            self._restart()
+
+    def _advance(self) -> float:
+        x, size = self._x, self._x.size
+        if not self._steps or not self.tol or self._remaining() > 0:
+            error = self._basis.filter(x, self._transfer)
+            darkest = np.float32(_DARKEST * self._mean or 1)
+            over_slabs(_compare, size, size, error.reshape(-1), self._data.reshape(-1), darkest)
+            error = self._basis.filter(error, self._adjoint)
+            over_slabs(_correct, size, size, *(a.reshape(-1) for a in (x, error, self._rate)))
+            self._steps += 1
+        # On a logarithmic plot, this falls in a straight line to `tol` at the last step.
+        return self.tol ** (1 - self._remaining()) if self.tol else 1.0
+
+    def _remaining(self) -> float:
+        return max(1 - (self._steps + 0.5) * self.tau, 0)
+
+
+@kernel
+def _compare(start: int, stop: int, blurred: Array, data: Array, darkest: float) -> None:
+    """Replace Hx by ``y/Hx − 1``, which is 0 where there is no y."""
+    out, y = blurred[start:stop], data[start:stop]
+    for i in range(len(out)):
+        out[i] = y[i] / max(out[i], darkest) - np.float32(1) if y[i] == y[i] else np.float32(0)
+
+
+@kernel
+def _correct(start: int, stop: int, image: Array, error: Array, rate: Array) -> None:
+    x, e, r = image[start:stop], error[start:stop], rate[start:stop]
+    for i in range(len(x)):
+        moved = x[i] + x[i] * e[i] * r[i]
+        # Dark pixels would otherwise decay into denormal numbers, which are very slow.
+        x[i] = max(moved, np.float32(1e-20))
