@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from napari_sparse.io.formats import is_zarr
+
 PARTIAL_PREFIX = ".partial-"
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def check_target(path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Refuse a path that may not be written, so that a caller can ask before a long job."""
     path = Path(path)
-    if path.is_dir() and not any((path / marker).exists() for marker in _ZARR_MARKERS):
+    if path.is_dir() and not is_zarr(path):
         raise ValueError(f"{path} is a folder, which is never replaced. Give a file name.")
     if path.exists() and not overwrite:
         raise ValueError(f"{path} exists. Choose another name, or replace it with --overwrite.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.limits import check_length, check_memory, count_bytes
 
 Index = tuple[int | slice, ...]
@@ -92,10 +93,24 @@ def _fetch_reshaped(array: Deferred, shape: tuple[int, ...], index: Index) -> Ar
     return part.reshape(wanted.shape) if wanted.size else wanted
 
 
+def transposed(array: Any, order: Sequence[int]) -> Any:
+    """Return an array with its axes in another order, without reading it."""
+    if not isinstance(array, Deferred):
+        return array.transpose(order)
+    shape = tuple(array.shape[axis] for axis in order)
+    return Deferred(shape, array.dtype, partial(_fetch_transposed, array, tuple(order)))
+
+
+def _fetch_transposed(array: Deferred, order: tuple[int, ...], index: Index) -> Array:
+    kept = [axis for axis, item in zip(order, index, strict=True) if isinstance(item, slice)]
+    part = array[tuple(index[order.index(axis)] for axis in range(array.ndim))]
+    return part.transpose([sorted(kept).index(axis) for axis in kept])
+
+
 def load(array: Any) -> Array:
     """Return any kind of array in memory, if it fits."""
-    if isinstance(array, np.ndarray):
-        return np.asarray(array, native(array.dtype))
+    if not (isinstance(array, Deferred) or hasattr(array, "dask")):
+        return np.asarray(array, native(np.asarray(array).dtype))
     check_memory(array.shape, array.dtype, "Read it with lazy=True, or crop it.")
     return array[()] if isinstance(array, Deferred) else np.asarray(array)
 
@@ -106,10 +121,28 @@ def to_dask(array: Any, axes: str) -> Any:
 
     if isinstance(array, da.Array):
         return array
+    if isinstance(array, np.ndarray):
+        array = load(array)
     whole = "ZYXV" if "V" in axes else "YXS"
     chunks = tuple(-1 if axis in whole else 1 for axis in axes[: array.ndim])
     meta = np.empty((0,) * array.ndim, array.dtype)
     return da.from_array(array, chunks, name=False, fancy=False, meta=meta)
+
+
+def map_arrays(dataset: Dataset, change: Callable[[Any], Any]) -> Dataset:
+    """Return a dataset with `change` applied to its data, its masks and its extras."""
+    return replace(
+        dataset,
+        data=change(dataset.data),
+        valid=None if dataset.valid is None else change(dataset.valid),
+        domain=None if dataset.domain is None else change(dataset.domain),
+        extras={name: change(array) for name, array in dataset.extras.items()},
+    )
+
+
+def in_memory(dataset: Dataset) -> Dataset:
+    """Return a dataset with all its arrays read."""
+    return map_arrays(dataset, load)
 
 
 def slabs(array: Any, whole: int = 0) -> Iterator[Array]:

@@ -1,22 +1,184 @@
-"""Reading any supported file as a dataset."""
+"""Reading a file, a folder or a list of files as a dataset."""
 
 import os
+import warnings
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from napari_sparse.core.dataset import Dataset
-from napari_sparse.io.arrays.numpy_files import read_npy, read_npz
-from napari_sparse.io.deferred import load, to_dask
-from napari_sparse.io.hints import Hints
-from napari_sparse.io.images.tiff import read_tiff
+import numpy as np
+
+from napari_sparse.core.dataset import GRID_AXES, Dataset
+from napari_sparse.io.deferred import in_memory, load, map_arrays, to_dask
+from napari_sparse.io.file_names import arrange, natural_order
+from napari_sparse.io.flows.vector_table import holds_vectors
+from napari_sparse.io.formats import (
+    READERS,
+    TEXT_SUFFIXES,
+    TIFF_SUFFIXES,
+    function_for,
+    is_zarr,
+    suffix_of,
+)
+from napari_sparse.io.hints import Hints, explained
+from napari_sparse.io.images.tiff import spans_files
+from napari_sparse.io.series import join
+from napari_sparse.io.units import calibrated_image
 
 PathLike = str | os.PathLike[str]
-_READERS = {".tif": read_tiff, ".tiff": read_tiff, ".npy": read_npy, ".npz": read_npz}
 
 
-def read(source: PathLike, *, lazy: bool = False, key: str | None = None) -> Dataset:
-    """Read an image."""
-    path = Path(source)
-    dataset = _READERS[path.suffix.lower()](path, Hints(key))
-    data = to_dask(dataset.data, dataset.axes) if lazy else load(dataset.data)
-    return replace(dataset, data=data, metadata={**dataset.metadata, "source": str(path)})
+def read(
+    source: PathLike | Iterable[PathLike],
+    *,
+    lazy: bool = False,
+    axes: str | None = None,
+    key: str | None = None,
+    decimal: str | None = None,
+    y_axis: str | None = None,
+) -> Dataset:
+    """Read an image or a vector field, with the calibration that its file states.
+
+    Parameters
+    ----------
+    source
+        A file, a folder or a list of files. Numbered images make a stack, and numbered vector
+        fields a time series, in natural order.
+    lazy
+        Return dask arrays that read a frame when it is needed. zarr is always lazy.
+    axes
+        One letter per axis, such as "TYX" or "YXV", in place of those that the file gives.
+    key
+        Which array or group of a .npz, .mat, HDF5, NetCDF, VTK or zarr file to read, or the
+        number of an image in a TIFF or a vendor's file.
+    decimal
+        The decimal mark of a table, "." or ",", where its numbers leave that open.
+    y_axis
+        Whether a vector field's y points "up" or "down" on screen, in place of the convention
+        of the program that wrote it.
+
+    Returns
+    -------
+    Dataset
+        Images have their lengths in µm, and vector fields in the file's unit. An axis without
+        calibration has the unit "pixel".
+
+    Warns
+    -----
+    UserWarning
+        If something was changed or assumed, such as an uneven grid that was resampled. The same
+        texts are in ``metadata["notes"]``.
+    """
+    hints = Hints(lazy, None if key is None else str(key), decimal, y_axis)
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
+    if not paths:
+        raise ValueError("There is nothing to read: the list of files is empty.")
+    name = paths[0] if len(paths) == 1 else paths[0].parent
+    with explained(name):
+        if len(paths) == 1 and name.is_dir() and not is_zarr(name):
+            paths = files_in(name)
+        dataset = _read_file(paths[0], hints) if len(paths) == 1 else _read_files(paths, hints)
+        if axes:
+            dataset = _with_axes(dataset, axes.upper())
+        dataset = _finished(dataset, lazy=lazy or is_zarr(paths[0]))
+    metadata = {**dataset.metadata, "source": str(name)}
+    if notes := metadata.pop("notes", None):
+        metadata["notes"] = notes
+        warnings.warn(f"{name.name}: {' '.join(notes)}", stacklevel=2)
+    return replace(dataset, metadata=metadata)
+
+
+def is_readable(path: PathLike) -> bool:
+    """Tell whether a path is worth reading: visible, of a known suffix, and if text, of vectors."""
+    path, suffix = Path(path), suffix_of(path)
+    if path.name.startswith(".") or suffix not in READERS or path.is_dir() != (suffix == ".zarr"):
+        return False
+    return suffix not in (".txt", ".csv", ".tsv", ".dat", ".asc") or holds_vectors(path)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Return the files of a folder that make a series, in natural order."""
+    paths = natural_order(folder.iterdir())
+    readable = [path for path in paths if is_readable(path)]
+    kinds = {READERS[suffix_of(path)]: suffix_of(path) for path in readable}
+    if not kinds:
+        raise ValueError("The folder holds no image or vector field.")
+    if len(kinds) > 1:
+        raise ValueError(f"It mixes {' and '.join(kinds.values())} files. List those of one kind.")
+    # A damaged table is not recognised, but must not drop out of a numbered series unnoticed.
+    patterns = {_without_numbers(path) for path in readable}
+    return [path for path in paths if _without_numbers(path) in patterns]
+
+
+def _without_numbers(path: Path) -> str:
+    return "".join(character for character in path.name if not character.isdigit())
+
+
+def _read_file(path: Path, hints: Hints) -> Dataset:
+    with explained(path):
+        if not path.stat().st_size and path.is_file():
+            raise ValueError("It is empty.")
+        suffix = suffix_of(path)
+        if suffix not in READERS and holds_vectors(path):
+            suffix = TEXT_SUFFIXES[0]
+        dataset = function_for(suffix, READERS)(path, hints)
+        if 0 in dataset.data.shape:
+            raise ValueError(f"Its array is empty: the shape is {dataset.data.shape}.")
+        return dataset
+
+
+def _read_files(paths: list[Path], hints: Hints) -> Dataset:
+    if suffix_of(paths[0]) in TIFF_SUFFIXES and spans_files(paths[0]):
+        return _read_file(paths[0], hints)
+    found = arrange(paths)
+    first = _read_file(found.paths[0], hints)
+    sizes = found.sizes
+    if "V" in first.axes or not sizes or set(sizes) & set(first.axes):
+        free = [a for a in ("TP" if "V" in first.axes else "ZTP") if a not in first.axes]
+        if not free:
+            raise ValueError(f"The files have the axes {first.axes} already. Read them one by one.")
+        sizes = {free[0]: len(paths)}
+    loaders = {
+        f"{path.name} (file {number + 1})": partial(_read_file, path.absolute(), hints)
+        for number, path in enumerate(found.paths)
+    }
+    dataset = join(loaders, sizes, lazy=hints.lazy)
+    notes = [*dataset.metadata["notes"], *(found.notes if "Z" in sizes else ())]
+    if found.paths == paths[::-1]:
+        notes.append("The files were put in natural order, the reverse of the order given.")
+    metadata = {**dataset.metadata, "notes": notes}
+    if "Z" in sizes and found.z:
+        steps = {axis: dataset.step(axis) for axis in "YX"}
+        return calibrated_image(dataset.data, dataset.axes, steps, **metadata | {"z": found.z})
+    return replace(dataset, metadata=metadata)
+
+
+def _with_axes(dataset: Dataset, axes: str) -> Dataset:
+    """Rename the axes. A grid axis keeps its calibration if it stays one."""
+    if not set(axes) <= set("PTCZYXSV") or "V" in axes[:-1]:
+        raise ValueError(f"The axes {axes!r} must be letters of PTCZYXS, and V only at the end.")
+    renamed = Dataset(dataset.data, axes)
+    here = zip(dataset.spacing, dataset.units, dataset.origin, strict=True)
+    known = dict(zip(dataset.grid_axes, here, strict=True))
+    blank = renamed.spacing[:1] + renamed.units[:1] + renamed.origin[:1]
+    pairs = zip(dataset.axes, axes, strict=True)
+    grid = [known.get(old, blank) for old, new in pairs if new in GRID_AXES]
+    spacing, units, origin = zip(*grid, strict=True) if grid else ((), (), ())
+    return replace(dataset, axes=axes, spacing=spacing, units=units, origin=origin)
+
+
+def _finished(dataset: Dataset, *, lazy: bool) -> Dataset:
+    """Return the arrays as dask's or as NumPy's, and a flow with its valid vectors marked."""
+    shape, axes = dataset.data.shape, dataset.axes
+    if lazy:
+        framed = shape, shape[:-1]
+        dataset = map_arrays(dataset, lambda a: to_dask(a, axes) if a.shape in framed else load(a))
+    else:
+        dataset = in_memory(dataset)
+        data = np.require(dataset.data, requirements=("C", "W"))
+        everywhere = dataset.domain is None or dataset.domain.all()
+        dataset = replace(dataset, data=data, domain=None if everywhere else dataset.domain)
+    if "V" in axes and dataset.valid is None:
+        return replace(dataset, valid=np.isfinite(dataset.data).all(-1))
+    return dataset

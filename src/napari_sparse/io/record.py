@@ -23,6 +23,7 @@ def encode_record(dataset: Dataset) -> str:
         "spacing": dataset.spacing,
         "units": dataset.units,
         "origin": dataset.origin,
+        "extras": list(dataset.extras),
         "metadata": {k: v for k, v in dataset.metadata.items() if k not in _NOT_KEPT},
     }
     return json.dumps({RECORD_KEY: record}, default=_plain)
@@ -46,7 +47,7 @@ def decode_record(text: str | bytes | None) -> dict[str, Any]:
         return {}
 
 
-def from_record(record: Mapping[str, Any], data: Any, **arrays: Any) -> Dataset:
+def from_record(record: Mapping[str, Any], data: Any, **extras: Any) -> Dataset:
     """Return the dataset that a record describes."""
     fields = {name: record[name] for name in ("axes", "spacing", "units", "origin", "metadata")}
-    return Dataset(data, **fields, **arrays)
+    return Dataset(data, **fields, extras=extras)

@@ -1,17 +1,26 @@
 """NumPy's .npy and .npz files, read without unpickling and written without loading all data."""
 
+import struct
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset, default_axes
-from napari_sparse.io.deferred import raw, slabs
-from napari_sparse.io.hints import Hints
-from napari_sparse.io.limits import count_bytes
+from napari_sparse.io.arrays.contents import interpret
+from napari_sparse.io.arrays.variables import Variable
+from napari_sparse.io.deferred import Deferred, Index, native, raw, slabs
+from napari_sparse.io.flows.field import COMPONENTS, to_source
+from napari_sparse.io.hints import Hints, explained
+from napari_sparse.io.limits import check_length, check_memory, count_bytes
 from napari_sparse.io.record import RECORD_KEY, decode_record, encode_record, from_record
+
+# A zip member's local header ends with the lengths of the name and the extra field that follow.
+_ZIP_HEADER = struct.Struct("<26xHH")
 
 
 def read_npy(path: Path, hints: Hints) -> Dataset:
@@ -33,15 +42,54 @@ def write_npy(dataset: Dataset, path: Path) -> None:
 
 def read_npz(path: Path, hints: Hints) -> Dataset:
     """Return the image or the vector field in a .npz file."""
-    with np.load(path) as file:
-        record = decode_record(str(file[RECORD_KEY])) if RECORD_KEY in file else {}
-        data = file[hints.key or file.files[0]]
-    return from_record(record, data) if record else Dataset(data, default_axes(data.ndim))
+    variables, record = {}, {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            with archive.open(member) as file:
+                shape, order, dtype = _read_header(file)
+                start = file.tell()
+                if name == RECORD_KEY:
+                    record = decode_record(file.read().decode("utf-32-le"))
+                elif dtype.kind in "biufc" or name == hints.key or len(archive.infolist()) == 1:
+                    native(dtype)
+                    check_length(start + count_bytes(shape, dtype), member.file_size)
+                    variables[name] = Variable(_member(path, member, start, shape, dtype, order))
+    return interpret(variables, hints, record)
+
+
+def _member(
+    path: Path, member: zipfile.ZipInfo, start: int, shape: tuple[int, ...], dtype: Any, order: str
+) -> Any:
+    if member.compress_type != zipfile.ZIP_STORED or not shape or 0 in shape:
+        return Deferred(
+            shape,
+            native(dtype),
+            partial(_fetch_member, path.absolute(), member.filename, shape, dtype),
+        )
+    with path.open("rb") as file:
+        file.seek(member.header_offset)
+        lengths = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
+    return raw(
+        path, member.header_offset + _ZIP_HEADER.size + sum(lengths) + start, shape, dtype, order
+    )
+
+
+def _fetch_member(path: Path, name: str, shape: tuple[int, ...], dtype: Any, index: Index) -> Array:
+    check_memory(shape, dtype, "A compressed .npz is read whole: save it uncompressed.")
+    with explained(path), zipfile.ZipFile(path) as archive, archive.open(name) as file:
+        return npy.read_array(file, allow_pickle=False)[index]
 
 
 def write_npz(dataset: Dataset, path: Path) -> None:
-    """Write an image as "data", beside its extras and the record."""
-    arrays = {"data": dataset.data, **dataset.extras, RECORD_KEY: np.array(encode_record(dataset))}
+    """Write an image as "data", and a flow as x, y, u, v... in its source's axes and units."""
+    arrays = {"data": dataset.data}
+    if "V" in dataset.axes:
+        source = to_source(dataset)
+        arrays = {COMPONENTS[axis]: part for axis, part in source.components.items()}
+        arrays |= {**source.lines, "valid": source.valid}
+        arrays |= {} if source.domain is None else {"domain": source.domain}
+    arrays = {**arrays, **dataset.extras, RECORD_KEY: np.array(encode_record(dataset), "<U")}
     with zipfile.ZipFile(path, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:

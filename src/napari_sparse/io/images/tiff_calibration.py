@@ -1,0 +1,97 @@
+"""The pixel size, plane positions and wavelength in each dialect of TIFF."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+from xml.etree import ElementTree
+
+import tifffile
+
+from napari_sparse.io.units import to_micrometres
+
+# Up to 600 dots per inch, a resolution is a screen's or a printer's default, not a calibration.
+_LARGEST_PIXEL = 40.0
+_RESOLUTION_UNITS = {tifffile.RESUNIT.INCH: "inch", tifffile.RESUNIT.CENTIMETER: "cm"}
+_RESOLUTION_UNITS |= {tifffile.RESUNIT.MILLIMETER: "mm", tifffile.RESUNIT.MICROMETER: "µm"}
+
+
+def calibration(tiff: Any, number: int, axes: str, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Return the arguments of `calibrated_image` for one of a file's images."""
+    page = tiff.series[number].keyframe
+    notes = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
+    found: dict[str, Any] = {}
+    # From the least specific source to the most.
+    for source in _tags(page), _description(page, notes), _micro_manager(tiff), _ome(tiff, number):
+        found |= {name: value for name, value in source.items() if value}
+    planes = dict(zip(axes, shape, strict=True)).get("Z")
+    return {
+        "steps": {axis: found.get(axis) for axis in "ZYX"},
+        "z": found["z"] if len(set(found.get("z", ()))) == planes else None,
+        "wavelength": found.get("wavelength"),
+    }
+
+
+def ome_description(tiff: Any) -> str | None:
+    """Return the description of the first OME image."""
+    return next((image.findtext("{*}Description") for image in _ome_images(tiff)), None)
+
+
+def _pixel_size(page: Any, axis: str, unit: Any) -> float | None:
+    pixels, length = page.tags.valueof(f"{axis}Resolution", (0, 0))
+    return to_micrometres(length / pixels, unit) if pixels else None
+
+
+def _tags(page: Any) -> dict[str, Any]:
+    unit = _RESOLUTION_UNITS.get(page.resolutionunit)
+    steps = {axis: _pixel_size(page, axis, unit) for axis in "YX"}
+    return {axis: step for axis, step in steps.items() if step and step < _LARGEST_PIXEL}
+
+
+def _description(page: Any, notes: Mapping[str, Any]) -> dict[str, Any]:
+    """Read ImageJ's description, or tifffile's JSON with the same keys or ones that end in _um."""
+    # Some writers put ImageJ's whole description on one line.
+    inline = re.search(r"ImageJ=\S+ .*\bunit=(\S+)", page.description)
+    unit = inline[1] if inline else notes.get("unit")
+    # ImageJ passes a screen's dots per inch on as if they were a calibration.
+    unit = None if unit == "inch" else unit
+    pixel = notes.get("pixel_um")
+    return {
+        "X": pixel or _pixel_size(page, "X", unit),
+        "Y": pixel or _pixel_size(page, "Y", notes.get("yunit", unit)),
+        "Z": to_micrometres(notes.get("spacing"), notes.get("zunit", unit)),
+        "z": [float(z) for z in notes.get("z_um", ())],
+        "wavelength": notes.get("wavelength_um"),
+    }
+
+
+def _micro_manager(tiff: Any) -> dict[str, Any]:
+    if not tiff.is_micromanager:
+        return {}
+    plane = tiff.pages.first.tags.valueof("MicroManagerMetadata", {})
+    summary = (tiff.micromanager_metadata or {}).get("Summary") or plane.get("Summary", {})
+    pixel = to_micrometres(plane.get("PixelSizeUm") or summary.get("PixelSize_um"), "µm")
+    return {"X": pixel, "Y": pixel, "Z": to_micrometres(summary.get("z-step_um"), "µm")}
+
+
+def _ome_images(tiff: Any) -> list[ElementTree.Element]:
+    return ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image") if tiff.is_ome else []
+
+
+def _ome(tiff: Any, number: int) -> dict[str, Any]:
+    images = _ome_images(tiff)
+    pixels = images[number].find("{*}Pixels") if number < len(images) else None
+    if pixels is None:
+        return {}
+
+    def length(element: ElementTree.Element, name: str, unit: str) -> float | None:
+        return to_micrometres(element.get(name), element.get(f"{name}Unit", unit))
+
+    found: dict[str, Any] = {axis: length(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX"}
+    z = {
+        int(plane.get("TheZ", 0)): length(plane, "PositionZ", "µm")
+        for plane in reversed(pixels.findall("{*}Plane"))
+    }
+    if None not in z.values():
+        found["z"] = [z[index] for index in sorted(z)]
+    colours = {length(each, "EmissionWavelength", "nm") for each in pixels.findall("{*}Channel")}
+    return found | {"wavelength": colours.pop() if len(colours) == 1 else None}
