@@ -1,0 +1,221 @@
+"""The unmixing method and its function."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.base import Callback, Input, Method, Result, Values
+from napari_sparse.methods.dictionaries import DICTIONARY, as_dictionary
+from napari_sparse.methods.unmixing.kernels import as_kernels, as_measurements
+from napari_sparse.methods.unmixing.problem import Problem
+from napari_sparse.methods.unmixing.settings import UnmixingSettings
+from napari_sparse.methods.unmixing.statistics import Statistics
+from napari_sparse.priors.dictionaries.atoms import PRIORS as DICTIONARIES
+from napari_sparse.priors.dictionaries.atoms import Dictionary
+from napari_sparse.solvers.run import Mapped, Run
+from napari_sparse.solvers.tuning import noise_level
+
+# τ in units of σ²/s, for noise σ and a typical gradient s: for sources on their own, and alike.
+# Each is the best on average over photographs, micrographs and phantoms, at 20 to 40 dB.
+TAU = {
+    "tv": (0.7, 0.45),
+    "nuclear": (0.6, 0.35),
+    "wavelet-dct": (1.0, 0.7),
+    "patch-dictionary": (1.4, 1.4),
+    "conv-dictionary": (2.0, 1.4),
+}
+# Even noise-free data has the rounding of single precision, which weak modes would amplify.
+_LEAST_NOISE = 1e-4
+# The weakest combination of sources must reach a hundredth of the strongest in amplitude.
+_SEPARABLE = 1e-4
+# The axes that may hold the measurements, the likeliest first.
+_MEASUREMENT_AXES = "CSZTP"
+
+
+class Unmixing(Method[UnmixingSettings]):
+    """Separates and deblurs the sources in one set of measurements."""
+
+    name = "unmix"
+    settings = UnmixingSettings
+    stacked = True
+    inputs = (
+        Input(
+            "psfs",
+            "The kernel of each source in each measurement, (K, S, y, x), centred at n // 2; their "
+            "sums are the mixing weights. (K, y, x) is one PSF per measurement: of one source, "
+            "or of all those in the mixing matrix.",
+            essential=True,
+        ),
+        DICTIONARY,
+    )
+
+    def start(self, data: Any, settings: UnmixingSettings, inputs: Values) -> Run:
+        """Scale the problem, make the automatic choices and factor the kernels."""
+        measurements = as_measurements(data)
+        kernels = as_kernels(inputs.get("psfs"), settings.mixing, len(measurements))
+        count = kernels.shape[1]
+        scale = _magnitude(measurements)
+        gain = _magnitude(np.abs(kernels).sum(axis=(2, 3))) * len(kernels) ** 0.5
+        measurements = (measurements / scale).astype(np.float32)
+        kernels = (kernels / gain).astype(np.float32)
+
+        checkpoint("Choosing τ")
+        noise = (
+            _noise(measurements) * scale if settings.noise_level == "auto" else settings.noise_level
+        )
+        sigma = max(noise / scale, _LEAST_NOISE)
+        periodic = settings.boundary == "periodic"
+        statistics = Statistics(measurements, kernels, sigma, periodic=periodic)
+        sources: str = settings.sources
+        if sources == "auto":
+            sources = "alike" if statistics.alike() else "separate"
+        prior, dictionary = _prior(settings.prior, sources, inputs.get("dictionary"))
+        smoothing = statistics.smoothing()
+        tau_unit = gain**2 if prior == "tikhonov" else gain * scale
+        automatic = _automatic_tau(prior, sources, count, sigma, smoothing) * tau_unit
+        tau = automatic if settings.tau == "auto" else settings.tau
+
+        checkpoint("Factoring the kernels")
+        problem = Problem(measurements, kernels, prior, sources, settings.boundary, sigma)
+        solver = problem.solver(tau / tau_unit, smoothing, settings, dictionary, scale / gain)
+        crop, unit = problem.support.crop, _unit(scale / gain)
+        run = Mapped(solver, lambda x: crop(x) * unit, tau_unit)
+        run.tau = tau
+        run.automatic_tau = automatic if settings.tau == "auto" else None
+        taken = {"prior": prior, "sources": sources, "noise_level": noise}
+        run.choices = {name: taken[name] for name in taken if getattr(settings, name) == "auto"}
+        run.choices |= solver.choices
+        run.extras = solver.extras
+        if count > 1 and "sources" in run.choices:
+            run.notes.append(f"The sources are treated as {sources}.")
+        if "dictionary" in inputs and dictionary is None:
+            run.notes.append(f"The prior {prior} does not use the dictionary.")
+        run.notes += _doubts(kernels, statistics.separation(), levels_seen=problem.levels_seen)
+        return run
+
+    def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
+        """Return the plane's axes and that of the measurements, whose length the kernels tell."""
+        candidates = [axis for axis in _MEASUREMENT_AXES if axis in dataset.axes]
+        psfs = np.shape(inputs["psfs"]) if inputs.get("psfs") is not None else ()
+        if len(psfs) > 2:
+            candidates.sort(key=lambda axis: dataset.sizes[axis] != psfs[0])
+        return "".join(axis for axis in dataset.axes if axis in ("Y", "X", *candidates[:1]))
+
+    def prepare(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Dataset, UnmixingSettings, Values]:
+        """Read one frame, with its measurements first; the colours of a picture become channels."""
+        frame, settings, inputs = super().prepare(dataset, position, options, inputs)
+        order = sorted(range(len(frame.axes)), key=lambda index: frame.axes[index] in "YX")
+        axes = "".join(frame.axes[index] for index in order).replace("S", "C")
+        return frame.with_data(frame.data.transpose(order), axes), settings, inputs
+
+    def describe(self, frame: Dataset, data: Array, settings: UnmixingSettings) -> Dataset:
+        """Put the sources on the measurements' axis, or on a new one for channels."""
+        return frame.with_data(data, frame.axes if len(frame.axes) == 3 else f"C{frame.axes}")
+
+
+def _magnitude(values: Array) -> float:
+    """Return the root mean square, without overflow, or 1 for zeros."""
+    peak = float(np.abs(values).max())
+    return peak * float(np.sqrt(np.mean((values / peak) ** 2))) if peak else 1.0
+
+
+def _unit(value: float) -> float:
+    if not 1e-32 < value < 1e32:
+        raise ValueError(
+            f"The sources would be about {value:.0e}, beyond single precision. Rescale the "
+            "measurements or the kernels."
+        )
+    return value
+
+
+def _noise(measurements: Array) -> float:
+    levels = [noise_level(each) for each in measurements]
+    return max(float(np.sqrt(np.mean(np.square(levels)))), _LEAST_NOISE)
+
+
+def _prior(prior: str, sources: str, dictionary: Any) -> tuple[str, Any]:
+    """Return the prior by its name, and the dictionary if it uses one."""
+    if dictionary is not None and prior in ("auto", *DICTIONARIES):
+        dictionary = as_dictionary(dictionary, prior)
+        return dictionary.prior, dictionary
+    return "tv" if prior == "auto" else prior, None
+
+
+def _automatic_tau(prior: str, sources: str, count: int, noise: float, smoothing: float) -> float:
+    if prior == "tikhonov":
+        return smoothing / 2
+    factor = TAU[prior][sources != "separate"]
+    # A magnitude over all the sources grows as the root of their number.
+    if prior == "nuclear" or (prior, sources) == ("tv", "alike"):
+        factor *= count**0.5
+    return factor * noise * smoothing**0.5
+
+
+def _doubts(kernels: Array, separation: float, *, levels_seen: bool) -> list[str]:
+    """Return a note on what the kernels leave open, and warn if that is the separation itself."""
+    measurements, sources = kernels.shape[:2]
+    if sources > 1 and separation < _SEPARABLE:
+        unseen = np.flatnonzero(~kernels.any(axis=(0, 2, 3)))
+        if unseen.size:
+            cause = f"source {unseen[0]} appears in no measurement"
+        elif measurements < sources:
+            cause = f"there are {sources} of them but only {measurements} measurement(s)"
+        else:
+            cause = "some look the same, or nearly so, in every measurement"
+        note = (
+            f"The kernels cannot separate the sources: {cause}. The prior alone shares the light "
+            "between them. Add a measurement in which they differ."
+        )
+        warnings.warn(note, UserWarning, stacklevel=5)
+        return [note]
+    if not levels_seen:
+        return ["The kernels' sums do not tell the sources' mean levels: each may have an offset."]
+    return []
+
+
+METHOD = Unmixing()
+
+
+@METHOD.document
+def unmix(
+    measurements: ArrayLike,
+    psfs: ArrayLike | None = None,
+    *,
+    dictionary: Any = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """Separate and deblur sources that every measurement sees through a kernel of its own.
+
+    It minimises ``½·Σₖ‖yₖ − Σₛ hₖₛ ∗ xₛ‖² + τ·R(x)`` by ADMM, for the prior R (Dogan and Oktem).
+    With one source, this is deconvolution from several frames.
+
+    Parameters
+    ----------
+    measurements
+        The K images, ``(K, y, x)``.
+    **options
+
+    Returns
+    -------
+    Result
+        Its `data` is the S sources, ``(S, y, x)``. With a dictionary prior,
+        ``extras["dictionary"]`` is the final `Dictionary`.
+
+    Warns
+    -----
+    UserWarning
+        If the kernels cannot separate the sources.
+    """
+    if isinstance(dictionary, str | os.PathLike):
+        dictionary = Dictionary.load(dictionary)
+    return METHOD.solve(measurements, options, {"psfs": psfs, "dictionary": dictionary}, callback)

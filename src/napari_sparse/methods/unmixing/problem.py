@@ -1,0 +1,122 @@
+"""One unmixing problem, scaled to about 1, and a solver for each prior."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.methods.dictionaries import dictionary_run
+from napari_sparse.methods.unmixing.settings import UnmixingSettings
+from napari_sparse.operators.convolution import Support
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.operators.mixing import Modes, source_cosines, source_symbol
+from napari_sparse.priors.dictionaries.atoms import PRIORS as DICTIONARIES
+from napari_sparse.priors.schatten import schatten_prox
+from napari_sparse.priors.sources import Combined, StackedTv, SymmletSplit
+from napari_sparse.priors.splits import ProxSplit, Split
+from napari_sparse.priors.stencil import StencilSplit
+from napari_sparse.solvers.admm import Admm, DataStep, Quadratic
+from napari_sparse.solvers.mixed import MixedStep, PartlyObservedStep
+from napari_sparse.solvers.run import Run
+
+# For sources that are alike, the weight of their differences against what they have in common.
+_LIKENESS = 2.0
+# Linear steps that fill the margin before the prior takes over.
+MARGIN_STEPS = 10
+# Levels of the sources that the kernels pass more weakly than this are lost in the model's errors.
+_FAINTEST_LEVEL = 1e-3
+
+
+class Problem:
+    """The measurements on their support, and the factored kernels.
+
+    Parameters
+    ----------
+    measurements, kernels
+        ``(K, y, x)`` and ``(K, S, ky, kx)``.
+    prior, sources, boundary
+        The settings of these names, none of them "auto".
+    noise
+        The deviation of the measurements' noise.
+    """
+
+    def __init__(
+        self,
+        measurements: Array,
+        kernels: Array,
+        prior: str,
+        sources: str,
+        boundary: str,
+        noise: float,
+    ) -> None:
+        self.prior, self.sources, self._measurements = prior, sources, measurements
+        self.support = Support.around(measurements.shape[1:], kernels, boundary)
+        self._gradient = Stencil.gradient((1, 1), periodic=True).symbol(self.support)
+        self._across = source_symbol(kernels.shape[1])
+        self._volume = sources == "stacked" and prior in ("tv", "tikhonov")
+        self._weighted = sources != "separate" and not self._volume and prior not in DICTIONARIES
+        coupling: Array | float = 1 + _LIKENESS * self._across if self._weighted else 1.0
+        if self._volume:
+            coupling = self._gradient + self._across
+        self._modes = Modes(self.support.transfer(kernels), coupling)
+        # The priors leave each source's mean free, so one that the noise hides must be held.
+        unseen = np.zeros(self._modes.gains.shape, bool)
+        faintest = min(max(noise**2 / measurements[0].size, _FAINTEST_LEVEL**2), 1e-3)
+        unseen[:, 0, 0] = self._modes.gains[:, 0, 0] < faintest
+        self._modes.ignore(unseen)
+        self.levels_seen = not unseen.any()
+        """Whether the measurements tell the mean of every source."""
+
+    def solver(
+        self, tau: float, smoothing: float, settings: UnmixingSettings, dictionary: Any, unit: float
+    ) -> Run:
+        """Start a solver from the linear solution with the weight `smoothing`.
+
+        `unit` is the user's value of a source of 1.
+        """
+        filled = self.support.extend(self._measurements)
+        linear = self._step(1.0 if self._volume else self._gradient, filled)
+        blank = np.zeros((len(self._across), *self.support.shape), np.float32)
+        steps = MARGIN_STEPS if isinstance(linear, PartlyObservedStep) else 1
+        start = Quadratic(linear, blank, smoothing / 2, 0).solve(steps).estimate
+        if self.prior == "tikhonov":
+            return Quadratic(linear, start, tau, settings.tol)
+        if isinstance(linear, PartlyObservedStep):
+            filled = linear.predicted
+        if self.prior in DICTIONARIES:
+            return dictionary_run(
+                self.prior,
+                self._step(1.0, filled),
+                start,
+                tau,
+                settings,
+                dictionary,
+                layout="plane" if self.sources == "separate" else "bands",
+                spacing=(1 if self.sources == "stacked" else np.inf, 1, 1),
+                unit=unit,
+            )
+        split, symbol = self._transform()
+        if self._weighted:
+            weights = np.sqrt(1 + _LIKENESS * self._across[:, 0])
+            split = Combined(weights * source_cosines(len(weights)), split)
+        return Admm(self._step(symbol, filled), split, start, tau, settings.tol)
+
+    def _transform(self) -> tuple[Split, Array | float]:
+        """Return the split of an analysis prior, and the part of its LᵀL that the modes lack."""
+        if self._volume:
+            return StackedTv(), 1.0
+        if self.prior == "wavelet-dct":
+            wavelets = SymmletSplit(self.support)
+            return wavelets, wavelets.symbol
+        # A stencil on two axes takes its magnitude over all sources; one on three, over each.
+        alone = self.prior == "tv" and self.sources == "separate"
+        gradient = Stencil.gradient((np.inf, 1, 1) if alone else (1, 1), periodic=True)
+        if self.prior == "nuclear":
+            return ProxSplit(gradient.forward, gradient.adjoint, schatten_prox), self._gradient
+        return StencilSplit(gradient), self._gradient
+
+    def _step(self, symbol: Array | float, filled: Array) -> DataStep:
+        if self.support.shape == self.support.field:
+            return MixedStep(self.support, self._modes, symbol, self._measurements)
+        embedded = self.support.embed(self._measurements)
+        return PartlyObservedStep(self.support, self._modes, symbol, embedded, filled)

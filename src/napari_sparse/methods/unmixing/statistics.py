@@ -1,0 +1,113 @@
+"""What the measurements say about the sources, under Gaussian models that can be fitted exactly.
+
+If the sources have the power spectrum P, each mode of each frequency is seen independently, with
+variance ``σ² + gain·P``. The most likely P sets the scale of every prior, and the likelihoods of
+two models tell whether the sources resemble each other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.signal.windows import tukey
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.operators.convolution import Support
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.operators.mixing import Modes, multiply, source_symbol
+
+# The lowest frequencies are all used, since a wide blur passes no others. The rest are sampled.
+_LOWEST, _SAMPLED = 600, 1400
+# The weight of differences between neighbours in the model of sources that are alike.
+_LIKENESS = 10.0
+
+
+@dataclass(frozen=True)
+class _Observations:
+    """For each mode: its gain, its |f|², its power over σ², and how many it stands for."""
+
+    gains: Array
+    gradient: Array
+    power: Array
+    counts: Array
+
+    def fit(self) -> tuple[Array, float]:
+        """Return the most likely P/σ², a 1/|f|² that may bend twice, and its cost over noise's."""
+        g = self.gradient
+
+        def spectrum(logs: Array) -> Array:
+            level, fall, rise = np.exp(logs)
+            return level / g * (1 + rise * g) / (1 + fall * g) ** 2
+
+        def cost(logs: Array) -> float:
+            snr = self.gains * spectrum(logs)
+            return float(np.average(np.log1p(snr) + self.power / (1 + snr), weights=self.counts))
+
+        level = minimize_scalar(lambda each: cost(np.array([each, 0, 0.5])), bounds=(-15, 30)).x
+        best = minimize(cost, [level, 0, 0.5], bounds=[(-15, 30), (-5, 8), (-5, 8)])
+        return spectrum(best.x), float(best.fun - np.average(self.power, weights=self.counts))
+
+    def smoothing(self, spectrum: Array) -> float:
+        """Return the μ with which ``(HᴴH + μ|∇|²)⁻¹Hᴴy`` has the least expected error."""
+
+        def error(log_weight: float) -> float:
+            penalty = np.exp(log_weight) * self.gradient
+            errors = (self.gains + penalty**2 * spectrum) / (self.gains + penalty) ** 2
+            return float(np.log(errors @ self.counts))
+
+        return float(np.exp(minimize_scalar(error, bounds=(-25, 12), options={"xatol": 1e-7}).x))
+
+
+class Statistics:
+    """What a sample of the frequencies shows, for measurements and kernels scaled to about 1."""
+
+    def __init__(
+        self, measurements: Array, kernels: Array, noise: float, *, periodic: bool
+    ) -> None:
+        basis = Support(measurements.shape[1:])
+        # Edges that do not match would pass for detail at every frequency.
+        window = np.outer(*(tukey(n + 2, 0 if periodic else 0.5)[1:-1] for n in basis.shape))
+        level = np.average(measurements, (1, 2), window, keepdims=True)
+        tapered = (measurements - level) * window / (np.linalg.norm(window) * noise)
+        gradient = Stencil.gradient((1, 1), periodic=True).symbol(basis).ravel()
+        order = np.argsort(gradient, kind="stable")[1:]
+        stride = max(1, (len(order) - _LOWEST) // _SAMPLED)
+        picks = np.concatenate([order[:_LOWEST], order[_LOWEST::stride]])
+        self._counts = np.where(np.arange(len(picks)) < _LOWEST, 1, stride)[:, None]
+        self._gradient = gradient[picks, None]
+        self._values = _pick(basis.forward(tapered.astype(np.float32)), picks)
+        self._transfer = _pick(basis.transfer(kernels), picks)
+        self._separate = self._observe(1.0)
+        self._spectrum, self._cost = self._separate.fit()
+
+    def smoothing(self) -> float:
+        """Return the best weight μ of the squared gradient, ``σ²/s²`` for a typical gradient s."""
+        return self._separate.smoothing(self._spectrum)
+
+    def alike(self) -> bool:
+        """Return whether sources that resemble their neighbours explain the data better."""
+        sources = self._transfer.shape[1]
+        if sources == 1:
+            return False
+        return self._observe(1 + _LIKENESS * source_symbol(sources)).fit()[1] < self._cost
+
+    def separation(self) -> float:
+        """Return the weakest combination's power over the strongest's, for equally bright sources."""
+        power = (np.abs(self._transfer) ** 2).sum(axis=(0, 2, 3), keepdims=True)
+        gains = Modes(self._transfer / np.sqrt(power + 1e-30), 1.0).gains
+        return float(gains.min(axis=0).sum() / (gains.max(axis=0).sum() or 1))
+
+    def _observe(self, coupling: Array | float) -> _Observations:
+        modes = Modes(self._transfer, coupling)
+        gains = modes.gains.astype(float).ravel()
+        amplitudes = multiply(modes.responses, self._values, adjoint=True).astype(complex).ravel()
+        power = np.abs(amplitudes) ** 2 / np.where(gains > 0, gains, 1)
+        gradient, counts = (
+            np.broadcast_to(a, modes.gains.shape).ravel() for a in (self._gradient, self._counts)
+        )
+        return _Observations(gains / modes.symbol.ravel(), gradient.astype(float), power, counts)
+
+
+def _pick(spectra: Array, picks: Array) -> Array:
+    """Return some frequencies as a grid of one column."""
+    return np.ascontiguousarray(spectra.reshape(*spectra.shape[:-2], -1)[..., picks, None])
