@@ -29,8 +29,8 @@ def test_the_cuts_avoid_the_axis_with_the_widest_halo():
 def test_tau_is_not_chosen_on_empty_background(rng):
     frame = np.zeros((64, 64))
     frame[40:56, 40:56] = 100 * rng.random((16, 16))
-    tile = typical_tile(frame, Tiling((64, 64), (2, 2), (16, 16)).tiles())
-    assert frame[tile.box].any()
+    tiles = Tiling((64, 64), (2, 2), (16, 16)).tiles()
+    assert frame[tiles[typical_tile([frame], tiles)].box].any()
 
 
 @pytest.mark.parametrize(("text", "size"), [("500MB", 5e8), ("1.5 g", 1.5e9), ("2KiB", 2048)])

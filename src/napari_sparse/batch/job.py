@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from napari_sparse.batch.plan import Piece, Plan
-from napari_sparse.batch.reports import Report, merge_notes, merge_step, merge_tables, report_of
+from napari_sparse.batch.reports import (
+    Report,
+    merge_notes,
+    merge_step,
+    merge_tables,
+    place,
+    report_of,
+)
 from napari_sparse.batch.store import Store
 from napari_sparse.batch.workers import Task
 from napari_sparse.core.dataset import Dataset
@@ -74,7 +81,8 @@ class Job:
     def take(self) -> Task:
         """Read the next piece and return its task."""
         piece = self._waiting.popleft()
-        chosen = {} if piece.pilot is None else self._reports[piece.pilot]["settings"]
+        pilot = {"automatic": []} if piece.pilot is None else self._reports[piece.pilot]
+        chosen = {name: pilot["settings"][name] for name in pilot["automatic"]}
         frame, settings, inputs = self.plan.read(piece, chosen)
         method = self.plan.step.method
         place = tuple(item for item in piece.position.items() if item[0] != "T")
@@ -111,7 +119,7 @@ class Job:
         """Return the finished result, which reads from the store as long as that exists."""
         if self.error:
             raise self.error
-        reports = [report for _, report in sorted(self._reports.items())]
+        reports = sorted(self._reports.values(), key=place)
         dataset = self._assemble(reports)
         recipe = recipe_of([merge_step(self.plan.step, reports)])
         notes = merge_notes(self.plan, reports)

@@ -1,5 +1,7 @@
 """Dividing a dataset into the frames and tiles that are solved one by one."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +18,7 @@ from napari_sparse.methods.base import Values
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A frame or a tile. A tile takes its automatic settings from the piece numbered `pilot`."""
+    """A frame or a tile. It takes its automatic settings from the piece numbered `pilot`."""
 
     number: int
     position: dict[str, int]
@@ -45,49 +47,52 @@ class Plan:
         self.outer = {axis: size for axis, size in dataset.sizes.items() if axis not in self.axes}
         self.tiling: Tiling | None = None
         # A stand-in that takes no memory gives the settings before anything is read.
-        blank = replace(dataset, data=np.broadcast_to(np.float32(0), dataset.data.shape))
+        self._blank = replace(dataset, data=np.broadcast_to(np.float32(0), dataset.data.shape))
         first = dict.fromkeys(self.outer, 0)
-        frame, settings, inputs = step.method.prepare(blank, first, step.options, step.inputs)
+        frame, settings, inputs = step.method.prepare(self._blank, first, step.options, step.inputs)
         self.need = self._fit(frame.data.shape, settings, inputs, memory)
 
     def pieces(self) -> list[Piece]:
-        """Return the pieces, each pilot before the tiles that follow it."""
-        positions = list(self.dataset.positions(self.axes))
-        if self.tiling is None:
-            return [Piece(number, position) for number, position in enumerate(positions)]
-        tiles = self.tiling.tiles()
-        pieces = []
-        for count, position in enumerate(positions):
-            first = count * len(tiles)
-            pilot = first + tiles.index(typical_tile(self.dataset.at(position).data, tiles))
-            pieces += [
-                Piece(number, position, tile, None if number == pilot else pilot)
-                for number, tile in enumerate(tiles, first)
-            ]
+        """Return the pieces, each pilot before those that follow it."""
+        tiles: Sequence[Tile | None] = self.tiling.tiles() if self.tiling else [None]
+        pieces: list[Piece] = []
+        for positions in self._groups():
+            pilot = len(pieces) + self._pilot(positions)
+            for position, tile in itertools.product(positions, tiles):
+                number = len(pieces)
+                pieces.append(Piece(number, position, tile, None if number == pilot else pilot))
         return sorted(pieces, key=lambda piece: piece.pilot is not None)
 
     def read(self, piece: Piece, chosen: Values) -> tuple[Dataset, Settings, Values]:
         """Read a piece, and return it with its inputs and its settings, `chosen` among them."""
-        step, dataset = self.step, self.dataset
-        if piece.tile:
-            boxes = dict(zip(self.axes, piece.tile.box, strict=True))
-            index = tuple(boxes.get(axis, slice(None)) for axis in dataset.axes)
-            dataset = replace(dataset, data=dataset.data[index])
-        frame, settings, inputs = step.method.prepare(
-            dataset, piece.position, step.options, step.inputs
-        )
+        step, method = self.step, self.step.method
+        dataset = self._blank if piece.tile else self.dataset
+        frame, settings, inputs = method.prepare(dataset, piece.position, step.options, step.inputs)
         if chosen:
-            settings = step.method.settings.create(chosen)
-        if piece.tile and self.tiling:
-            aligned = [
-                each.name for each in step.method.inputs if each.aligned or each.kind == "mask"
-            ]
-            inputs = {
-                name: _crop(value, self.tiling.shape, piece.tile.box) if name in aligned else value
-                for name, value in inputs.items()
-            }
-        loaded = {k: np.asarray(v) if hasattr(v, "dask") else v for k, v in inputs.items()}
-        return frame, settings, loaded
+            shared = {k: v for k, v in chosen.items() if k not in getattr(method, "unshared", ())}
+            settings = method.settings.create(settings.model_dump() | shared)
+        if piece.tile:
+            box, shape = piece.tile.box, frame.data.shape
+            aligned = [each.name for each in method.inputs if each.aligned or each.kind == "mask"]
+            inputs = {k: _crop(v, shape, box) if k in aligned else v for k, v in inputs.items()}
+            frame = replace(frame, data=np.asarray(self.dataset.at(piece.position).data[box]))
+        return frame, settings, _loaded(inputs)
+
+    def _groups(self) -> list[list[dict[str, int]]]:
+        """Return the frames that share their automatic settings: each alone, or by channel."""
+        positions = list(self.dataset.positions(self.axes))
+        if not hasattr(self.step.method, "leader"):
+            return [[position] for position in positions]
+        channels = range(self.outer.get("C", 1))
+        return [[each for each in positions if each.get("C", 0) == channel] for channel in channels]
+
+    def _pilot(self, positions: list[dict[str, int]]) -> int:
+        """Return which of the pieces of a group of frames makes the choices for all."""
+        method: Any = self.step.method
+        if self.tiling is None:
+            return method.leader(self.dataset, positions) if len(positions) > 1 else 0
+        frames, tiles = [self.dataset.at(each).data for each in positions], self.tiling.tiles()
+        return typical_tile(frames, tiles)
 
     def _fit(self, shape: Shape, settings: Settings, inputs: Values, memory: float) -> int:
         method = self.step.method
@@ -113,6 +118,10 @@ class Plan:
                 f"{format_size(memory)}. Allow more with --memory, or crop the PSF."
             )
         return least
+
+
+def _loaded(inputs: Values) -> Values:
+    return {name: np.asarray(v) if hasattr(v, "dask") else v for name, v in inputs.items()}
 
 
 def _crop(value: Any, shape: Shape, box: Box) -> Any:

@@ -1,5 +1,6 @@
 """What is remembered of each solved piece, and the recipe, table and notes of them all."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -36,24 +37,30 @@ def report_of(piece: Piece, result: Result) -> Report:
     }
 
 
+def place(report: Report) -> tuple[Any, ...]:
+    """Return the key that puts reports in the order of their frames, each pilot tile first."""
+    return *report["at"].values(), report["follows"]
+
+
 def merge_step(step: Step, reports: Sequence[Report]) -> dict[str, Any]:
     """Return the recipe's step for all frames.
 
     A setting that differs between frames stays as it was given, such as "auto", and its values are
     listed under "frames".
     """
-    frames = [report for report in reports if not report["follows"]]
-    first = frames[0]["settings"]
-    varying = [name for name in first if any(f["settings"][name] != first[name] for f in frames)]
+    first = reports[0]["settings"]
+    varying = [name for name in first if any(r["settings"][name] != first[name] for r in reports)]
     merged = step.to_dict()
     defaults = {each.name: plain(each.default) for each in step.method.settings.options()}
     given = defaults | merged["settings"]
     merged["settings"] = first | {name: given[name] for name in varying}
-    merged["automatic"] = list(dict.fromkeys([*step.automatic, *frames[0]["automatic"]]))
+    merged["automatic"] = list(
+        dict.fromkeys([*step.automatic, *(name for r in reports for name in r["automatic"])])
+    )
     if varying:
         merged["frames"] = [
             {"at": each["at"], "settings": {name: each["settings"][name] for name in varying}}
-            for each in frames
+            for each in _one_per_frame(reports)
         ]
     return merged
 
@@ -73,7 +80,7 @@ def merge_tables(reports: Sequence[Report]) -> dict[str, Array] | None:
 
 def merge_notes(plan: Plan, reports: Sequence[Report]) -> list[str]:
     """Return what the user should know, each kind of remark once."""
-    frames = [report for report in reports if not report["follows"]]
+    frames = _one_per_frame(reports)
     notes = [*plan.dataset.metadata.get("notes", ()), *_overridden(plan)]
     if plan.tiling:
         notes.append(
@@ -92,6 +99,10 @@ def merge_notes(plan: Plan, reports: Sequence[Report]) -> list[str]:
         which = f"{stopped} of {len(reports)} parts" if len(reports) > 1 else "The solver"
         notes.append(f"{which} stopped at max_iter before converging.")
     return notes
+
+
+def _one_per_frame(reports: Sequence[Report]) -> list[Report]:
+    return [next(tiles) for _, tiles in itertools.groupby(reports, lambda report: report["at"])]
 
 
 def _overridden(plan: Plan) -> list[str]:

@@ -94,13 +94,14 @@ def _price(coarse: Tiling, fine: Tiling) -> float:
     return math.log(fine.work / coarse.work) / math.log(saved)
 
 
-def typical_tile(frame: Any, tiles: Sequence[Tile]) -> Tile:
-    """Return the tile whose contrast is nearest that of the whole frame, to choose τ on.
+def typical_tile(frames: Sequence[Any], tiles: Sequence[Tile]) -> int:
+    """Return the tile of average contrast, to choose τ on, counting through the frames.
 
     The error of the whole is the sum over its tiles, so bright tiles count most: the mean of the
     variances is matched, not their median, which in a sparse volume is that of the background.
     """
-    sampled = tiles[:: math.ceil(len(tiles) / _MOST_SAMPLED)]
-    variances = np.array([np.asarray(frame[tile.box], np.float32).var() for tile in sampled])
-    variances = np.maximum(np.nan_to_num(variances), np.finfo(np.float32).tiny)
-    return sampled[int(np.argmin(np.abs(np.log(variances) - np.log(variances.mean()))))]
+    boxes = list(itertools.product(frames, (tile.box for tile in tiles)))
+    sampled = sorted(np.random.default_rng(0).permutation(len(boxes))[:_MOST_SAMPLED])
+    parts = (np.asarray(frame[box], np.float32) for frame, box in (boxes[i] for i in sampled))
+    variances = np.nan_to_num([part.var() for part in parts]).clip(np.finfo(np.float32).tiny)
+    return int(sampled[np.argmin(np.abs(np.log(variances) - np.log(variances.mean())))])

@@ -1,0 +1,148 @@
+"""From a command line to a batch. A method's own command is a recipe of one step."""
+
+import glob
+import math
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from napari_sparse.batch.files import Batch
+from napari_sparse.batch.memory import parse_size
+from napari_sparse.batch.orders import (
+    Order,
+    folder_orders,
+    group_inputs,
+    is_plain_folder,
+    names_a_file,
+    single_order,
+)
+from napari_sparse.batch.watching import Watch
+from napari_sparse.batch.workers import Cluster, Threads, Workers
+from napari_sparse.cli.console import Console
+from napari_sparse.cli.flags import INPUT, OPTION, flag, given, parse, recipe_paths
+from napari_sparse.core.version import __version__
+from napari_sparse.io.file_names import natural_order
+from napari_sparse.io.inputs import read_input
+from napari_sparse.io.recipes import Recipe, Step, load_recipe
+from napari_sparse.io.writing import SUFFIXES
+from napari_sparse.methods import get_method
+from napari_sparse.methods.base import Values
+
+
+def execute(command: str, words: Sequence[str]) -> bool:
+    """Carry out a command, and return whether every input gave a result."""
+    paths = recipe_paths(words) if command == "run" else []
+    saved = [load_recipe(path) for path in paths]
+    steps = [step for each in saved for step in each.steps]
+    if command != "run":
+        steps = [Step(get_method(command))]
+    arguments = parse(command, [step.method for step in steps], words)
+    arguments.inputs = [path for pattern in arguments.inputs for path in _expand(pattern)]
+    _check(arguments)
+    recipe = Recipe(tuple(_with_flags(step, arguments) for step in steps))
+    reading = {name: getattr(arguments, name) for name in ("axes", "key", "decimal", "y_axis")}
+    reading = {name: value for name, value in reading.items() if value is not None}
+    protected = [*paths, *(path for files in given(arguments, INPUT).values() for path in files)]
+    orders = [] if arguments.watch else _orders(arguments, recipe, reading, protected)
+
+    methods = [step.method for step in steps]
+    names = [
+        each.name for method in methods for each in (*method.settings.options(), *method.inputs)
+    ]
+    console = Console(names, quiet=arguments.quiet, several=len(orders) != 1)
+    for version in {each.version for each in saved} - {__version__}:
+        console.note(f"The recipe is from version {version}, and this is {__version__}.")
+    with _workers(arguments) as workers:
+        batch = Batch(
+            recipe,
+            workers,
+            console.report,
+            console.progress,
+            reading,
+            protected,
+            preview=arguments.preview,
+            overwrite=arguments.overwrite,
+            resume=not names_a_file(arguments.output) or len(steps) > 1,
+        )
+        _carry_out(batch, orders, arguments, console)
+    return not console.failures
+
+
+def _carry_out(batch: Batch, orders: list[Order], arguments: Namespace, console: Console) -> None:
+    try:
+        if arguments.watch:
+            console.note(f"Watching {', '.join(map(str, arguments.inputs))}. Ctrl-C ends it.")
+            watch = Watch(batch, arguments.inputs, arguments.output, arguments.format)
+            with suppress(KeyboardInterrupt):
+                watch.run(math.inf if arguments.idle is None else arguments.idle)
+        else:
+            batch.run(orders)
+            console.close(complete=True)
+    finally:
+        console.close(complete=False)
+    console.summarise()
+
+
+def _expand(pattern: Path) -> list[Path]:
+    """Match wildcards that the shell has left, as those of Windows do."""
+    matches = [] if pattern.exists() else glob.glob(str(pattern))  # noqa: PTH207
+    return natural_order([Path(match) for match in matches]) if matches else [pattern]
+
+
+def _check(arguments: Namespace) -> None:
+    """Refuse flags that contradict each other."""
+    output, one_file = arguments.output, names_a_file(arguments.output)
+    if not one_file and not output.is_dir() and (output.exists() or output.suffix[1:].isalpha()):
+        raise ValueError(
+            f"Cannot write {output}. Give a folder, or a name that ends in {', '.join(SUFFIXES)}."
+        )
+    if any(
+        is_plain_folder(path) and path.resolve() == output.resolve() for path in arguments.inputs
+    ):
+        raise ValueError(f"Results in {output} would be taken for inputs. Give another folder.")
+    if arguments.format and one_file:
+        raise ValueError(f"--format is for a folder of results: {output.name} names its own.")
+    if arguments.workers is not None and (arguments.workers < 1):
+        raise ValueError(f"--workers must be 1 or more, not {arguments.workers}.")
+    if arguments.workers and arguments.scheduler:
+        raise ValueError("A cluster has its own workers. Give --workers or --scheduler, not both.")
+    if arguments.idle is not None and not (arguments.watch and arguments.idle >= 0):
+        raise ValueError("--idle takes seconds, 0 or more, and goes with --watch.")
+    if arguments.watch and (one_file or not all(map(is_plain_folder, arguments.inputs))):
+        raise ValueError("--watch needs a folder that exists as INPUT, and a folder as OUTPUT.")
+    if arguments.watch and (arguments.scheduler or arguments.workers):
+        raise ValueError(
+            "--watch starts each frame from the one before, so it takes neither --workers nor "
+            "--scheduler."
+        )
+
+
+def _with_flags(step: Step, arguments: Namespace) -> Step:
+    files = given(arguments, INPUT)
+    inputs = {i.name: read_input(i, files[i.name]) for i in step.method.inputs if i.name in files}
+    if getattr(arguments, "adapt", False):
+        step = step.adaptive()
+    step = step.override(given(arguments, OPTION), inputs)
+    if step.missing:
+        flags = " and ".join(f"{flag(name)} FILE" for name in step.missing)
+        raise ValueError(
+            f"The recipe used {' and '.join(step.missing)}, which it could not store. Add {flags}."
+        )
+    return step
+
+
+def _orders(
+    arguments: Namespace, recipe: Recipe, reading: Values, protected: list[Path]
+) -> list[Order]:
+    if names_a_file(arguments.output):
+        return [single_order(arguments.inputs, arguments.output, recipe)]
+    groups = group_inputs(arguments.inputs, recipe.steps[0].method, reading, protected)
+    return folder_orders(groups, arguments.output, recipe, arguments.format)
+
+
+def _workers(arguments: Namespace) -> Workers:
+    memory = None if arguments.memory is None else parse_size(arguments.memory)
+    if arguments.scheduler:
+        return Cluster(arguments.scheduler, memory)
+    return Threads(arguments.workers, memory, warm=arguments.watch)

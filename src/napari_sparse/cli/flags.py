@@ -1,0 +1,163 @@
+"""The flags of a command: those of its methods, derived from their settings, and the shared."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from napari_sparse.batch.orders import FORMATS
+from napari_sparse.core.settings import Option
+from napari_sparse.methods import METHODS
+from napari_sparse.methods.base import Method, Values
+
+# Prefixes keep the names of a method's options apart from those of the shared flags.
+OPTION, INPUT = "option:", "input:"
+
+_RUN = (
+    "Repeat a saved recipe on other files. The flags of its methods, such as --tau or --psf, "
+    "override it; 'napari-sparse run RECIPE --help' lists them."
+)
+_NEGATIVE = re.compile(r"[-−]\.?\d")
+
+
+def flag(name: str) -> str:
+    """Return the flag of an option or an input."""
+    return "--" + name.replace("_", "-")
+
+
+def parse(command: str, methods: Sequence[Method[Any]], words: Sequence[str]) -> argparse.Namespace:
+    """Parse the words after the command, which takes the options and inputs of these methods."""
+    parser = argparse.ArgumentParser(
+        prog=f"napari-sparse {command}",
+        usage=f"%(prog)s {'RECIPE ' * (command == 'run')}INPUT... -o OUTPUT [options]",
+        description=_RUN if command == "run" else METHODS[command][1],
+        allow_abbrev=False,
+    )
+    if command == "run":
+        parser.add_argument(
+            "recipe", metavar="RECIPE", help="A recipe (.yaml or .json), or a result to repeat."
+        )
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help="Files or folders.")
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        help="A file (.tif, .zarr, .npz; for flows also .csv, .vti), for which all inputs are read "
+        "as one stack or series. Or a folder, which gets one result per input.",
+    )
+    taken: set[str] = set()
+    for method in methods:
+        _add_method(parser.add_argument_group(f"options of {method.name}"), method, taken)
+    _add_shared(parser, command)
+    return parser.parse_intermixed_args(_join_negative_values(words))
+
+
+def recipe_paths(words: Sequence[str]) -> list[Path]:
+    """Find the recipes among the words after ``run``, before their methods' flags are known."""
+    parser = argparse.ArgumentParser("napari-sparse run", add_help=False, allow_abbrev=False)
+    parser.add_argument("recipe", nargs="?", type=Path)
+    parser.add_argument("-o", "--output")
+    _add_shared(parser, "run")
+    found = parser.parse_known_args(_join_negative_values(words))[0]
+    return [found.recipe, *found.then] if found.recipe else []
+
+
+def given(arguments: argparse.Namespace, prefix: str) -> Values:
+    """Return the options or the inputs that were on the command line, by name."""
+    values = vars(arguments).items()
+    return {name.removeprefix(prefix): value for name, value in values if name.startswith(prefix)}
+
+
+def _add_method(group: Any, method: Method[Any], taken: set[str]) -> None:
+    for wanted in method.inputs:
+        if wanted.name not in taken:
+            group.add_argument(
+                flag(wanted.name),
+                dest=INPUT + wanted.name,
+                default=argparse.SUPPRESS,
+                action="append",
+                type=Path,
+                metavar="FILE",
+                help=wanted.help.replace("%", "%%"),
+            )
+        taken.add(wanted.name)
+    for option in method.settings.options():
+        if option.name not in taken:
+            group.add_argument(
+                flag(option.name),
+                dest=OPTION + option.name,
+                default=argparse.SUPPRESS,
+                help=_help(option),
+                **_form(option),
+            )
+        taken.add(option.name)
+
+
+def _form(option: Option) -> dict[str, Any]:
+    kinds = option.types - {type(None)}
+    if kinds == {bool}:
+        return {"action": argparse.BooleanOptionalAction}
+    names = {float: "X", int: "N", tuple: "X,X,...", str: "TEXT", bool: "true|false"}
+    forms = [*option.words, *(name for kind, name in names.items() if kind in kinds)]
+    return {"type": option.parse, "metavar": "|".join(forms)}
+
+
+def _help(option: Option) -> str:
+    unit = f" In {option.unit}." if option.unit else ""
+    default = "" if option.default is None else f" Default: {option.format(option.default)}."
+    return f"{option.help}{unit}{default}".replace("%", "%%")
+
+
+def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
+    if command == "run":
+        add = parser.add_argument_group("recipes").add_argument
+        add(
+            "--then",
+            metavar="RECIPE",
+            type=Path,
+            action="append",
+            default=[],
+            help="Chain another recipe, which works on the result.",
+        )
+        add(
+            "--adapt",
+            action="store_true",
+            help="Choose anew for each frame what was automatic when the recipe was made.",
+        )
+    add = parser.add_argument_group("files").add_argument
+    add("--axes", type=str.upper, help="The input's axes, such as TZYX, where its file is wrong.")
+    add("--key", help="Which array of a .npz, .mat or HDF5 file, or which series of a TIFF.")
+    add("--decimal", choices=[".", ","], metavar=".|,", help="The decimal mark of a table.")
+    add("--y-axis", choices=["up", "down"], help="Where a flow file's y points on screen.")
+    add("--format", choices=FORMATS, help="Of the results in a folder. Default: tif; flows, npz.")
+    add("--preview", action="store_true", help="Also write a PNG beside each result.")
+    add("--overwrite", action="store_true", help="Replace results that exist.")
+    add("-q", "--quiet", action="store_true", help="Print nothing but errors.")
+    add = parser.add_argument_group("scale").add_argument
+    add("--workers", type=int, metavar="N", help="Frames at a time. Default: one per core.")
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="The memory for computing, such as 4GB; on a cluster, for each task. Larger volumes "
+        "are deconvolved in tiles. Default: most of what is free.",
+    )
+    add("--scheduler", metavar="ADDRESS", help="Compute on this dask.distributed cluster.")
+    add(
+        "--watch",
+        action="store_true",
+        help="Process the files of the folder INPUT as they arrive, until Ctrl-C.",
+    )
+    add("--idle", type=float, metavar="SECONDS", help="End --watch after this long without a file.")
+
+
+def _join_negative_values(words: Sequence[str]) -> list[str]:
+    """Turn ``--z -2,0,2``, in which argparse sees two flags, into ``--z=-2,0,2``."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and _NEGATIVE.match(word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
