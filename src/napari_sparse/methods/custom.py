@@ -1,0 +1,181 @@
+"""A user's own linear operator and own potential, on the solver of MRI and CT."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_sparse.core.arrays import Array, as_numbers, inner, norm
+from napari_sparse.core.settings import Count, option
+from napari_sparse.methods.base import Callback, Method, Result, Values
+from napari_sparse.methods.linear import LinearProblem, LinearSettings, Prior, start_run
+from napari_sparse.operators.channels import from_channels, to_channels
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.operators.fourier import Mirrored
+from napari_sparse.operators.linear import MatrixOperator
+from napari_sparse.priors.potentials import Tabulated
+from napari_sparse.solvers.admm import DataStep
+from napari_sparse.solvers.iterative import IterativeStep, probe_gram
+from napari_sparse.solvers.run import Run
+
+_HELD_SHARE = 0.15
+# The first estimate is a Tikhonov solution of this weight, for an operator of unit gain.
+_START_PENALTY = 0.1
+# Nothing is known of the operator, so the preconditioner may be poor and CG gets more iterations.
+_CG_FACTOR = 2
+# The steps between neighbours, as shares of the peak, on which a potential is compared with TV.
+_TYPICAL_STEPS = np.geomspace(0.01, 0.3, 16)
+
+
+class CustomSettings(LinearSettings):
+    """The layout of the unknown image, and one more prior."""
+
+    prior: Literal["auto", "tikhonov", "tv", "student", "potential"] = option(  # type: ignore[assignment]
+        "auto", help="auto is your potential if you give one, and otherwise tv."
+    )
+    shape: tuple[Count, ...] | Count | None = option(
+        None,
+        help="The image's shape, of 1 to 3 axes. For a square operator, by default the data's.",
+    )
+
+
+class CustomProblem(LinearProblem):
+    """Any measurements, of which a random part is held out."""
+
+    first_tau = 0.01
+    first_epsilon = 0.03
+    trial_steps = 30
+
+    def __init__(self, data: Array, operator: MatrixOperator) -> None:
+        self._operator = operator
+        self._complex = operator.is_complex or np.iscomplexobj(data)
+        grid = operator.input_shape
+        self._shape = (2, *grid) if self._complex else grid
+        self.stencil = Stencil.gradient((1,) * len(grid), periodic=False)
+        self._basis = Mirrored(grid)
+        self._held = np.random.default_rng(0).random(data.shape) < _HELD_SHARE
+        self.gain = self._largest_gain()
+        self._gram = probe_gram(lambda x: self._adjoint(self._forward(x)), self._basis, self._shape)
+        size = float(np.abs(data).max()) or 1.0
+        self._data = data / size
+        peak = float(np.abs(self.fit(1, hold_out=False)[1]).max()) or 1.0
+        self._data /= peak
+        self.scale = size * peak / self.gain
+
+    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
+        """Return the CG step and a smooth first estimate."""
+        used = ~(self._held & hold_out)
+        back = self._adjoint(self._data * used)
+
+        def normal(x: Array) -> Array:
+            return self._adjoint(self._forward(x) * used)
+
+        def step(start: Array, count: int) -> IterativeStep:
+            return IterativeStep(normal, back, self.stencil, self._basis, self._gram, start, count)
+
+        start = step(np.zeros_like(back), 10).solve(np.zeros_like(back), _START_PENALTY)
+        return step(start, _CG_FACTOR * iterations), start
+
+    def error(self, x: Array) -> float:
+        """Return the squared misfit."""
+        misfit = (self._forward(x) - self._data)[self._held]
+        return inner(misfit, misfit)
+
+    def output(self, x: Array) -> Array:
+        """Return the image, complex if the data or the operator is."""
+        return (from_channels(x) if self._complex else x) * np.float32(self.scale)
+
+    def _forward(self, x: Array) -> Array:
+        return self._operator.forward(from_channels(x) if self._complex else x) / self.gain
+
+    def _adjoint(self, data: Array) -> Array:
+        image = self._operator.adjoint(data) / self.gain
+        return to_channels(image) if self._complex else image
+
+    def _largest_gain(self) -> float:
+        """Estimate the operator's norm by a few power iterations."""
+        x = np.random.default_rng(0).random(self._shape, np.float32)
+        for _ in range(5):
+            image = self._forward(x / norm(x))
+            gain = norm(image)
+            x = self._adjoint(image / gain)
+        return gain
+
+
+class Custom(Method[CustomSettings]):
+    """It takes Python objects, so it has no widget and no command."""
+
+    name = "linear"
+    settings = CustomSettings
+
+    def recipe(
+        self, run: Run, settings: CustomSettings, inputs: Values | None = None
+    ) -> dict[str, Any]:
+        """Leave out the operator and the potential, which are code."""
+        return super().recipe(run, settings)
+
+    def start(self, data: Any, settings: CustomSettings, inputs: Values) -> Run:
+        """Check the operator, tabulate the potential and choose τ."""
+        data = as_numbers(data, "the data", np.complex64 if np.iscomplexobj(data) else np.float32)
+        operator = MatrixOperator(inputs.get("operator"), settings.shape, data.shape)
+        if not 1 <= len(operator.input_shape) <= 3:
+            raise ValueError(f"shape must have 1 to 3 axes, not {operator.input_shape}.")
+        problem, function = CustomProblem(data, operator), inputs.get("potential")
+        if settings.prior != "auto" and (settings.prior == "potential") != (function is not None):
+            raise ValueError(
+                'A potential goes with prior="potential" or "auto", and only with them.'
+            )
+        prior = None if function is None else _tabulate(function, problem.scale)
+        return start_run(problem, settings, prior)
+
+
+METHOD = Custom()
+
+
+@METHOD.document
+def reconstruct_linear(
+    data: ArrayLike,
+    operator: Any,
+    *,
+    potential: Callable[[Array], Array] | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """Reconstruct a signal, image or volume from any linear measurements, with any potential.
+
+    Minimises ``½‖Ax − y‖² + τ·Σ Φ(|∇x|)`` by ADMM, with conjugate gradients for A and a look-up
+    table for the proximal map of Φ (Bostan 2016, section 3.6).
+
+    Parameters
+    ----------
+    data
+        The measurements y, real or complex, in any shape.
+    operator
+        A, which acts on the flattened image: a SciPy ``LinearOperator`` with ``matvec`` and
+        ``rmatvec``, or a dense or sparse matrix.
+    potential
+        Φ, as a function of an array of magnitudes in the image's units. It must not fall, and need
+        not be convex or smooth.
+    **options
+
+    Returns
+    -------
+    Result
+        ``data`` is x, complex if the data or the operator is.
+    """
+    return METHOD.solve(data, options, {"operator": operator, "potential": potential}, callback)
+
+
+def _tabulate(function: Any, scale: float) -> Prior:
+    """Return a user's potential as a prior on the scaled image."""
+    if not callable(function):
+        raise ValueError("The potential must be a function of an array, such as numpy.sqrt.")
+    potential = Tabulated(lambda magnitude: function(scale * magnitude))
+    rises = potential(_TYPICAL_STEPS) - potential(np.zeros(1))
+    if rises.max() <= 0 or (np.diff(rises) < -1e-9 * rises.max()).any():
+        raise ValueError(
+            f"The potential must rise, and never fall, on magnitudes up to {scale:.2g}. "
+            "It is a cost: the negative logarithm of a density."
+        )
+    return Prior("potential", float(1 / (rises / _TYPICAL_STEPS).max()), potential)

@@ -1,0 +1,175 @@
+"""What MRI, CT and a user's own operator share: ``½‖Ax − y‖² + τ·Σ Φ(|∇x|)``, and choosing τ.
+
+τ is chosen by cross-validation: some measurements are held out, and the τ that predicts them best
+from the others wins. That needs no noise level, and takes errors of the model into account.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
+from typing import Literal, NamedTuple
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.settings import Auto, Positive, SolverSettings, option
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.priors.potentials import Potential
+from napari_sparse.solvers.admm import DataStep
+from napari_sparse.solvers.regularised import StudentLadder, regularised
+from napari_sparse.solvers.run import Mapped, Run
+from napari_sparse.solvers.tuning import search_tau
+
+_TRIALS = 7
+_TRIAL_TOL = 2e-3
+# Under a non-convex prior, edges go on sharpening long after a convex one has settled.
+_NON_CONVEX_PATIENCE = 5
+# On steps of a twentieth of the peak, m² pulls a tenth as hard as m.
+_TIKHONOV_PER_TV = 10
+# A potential that levels off lets a spike of noise grow, unless it starts steeper than TV.
+_SLOPE_PER_TV = 1.8
+# ADMM corrects an inexact step in the next one; a quadratic problem gains from unbroken CG.
+# Student's penalty μ is so large that the preconditioner is nearly exact.
+_CG_ITERATIONS = {"tikhonov": 8, "tv": 2, "student": 1, "potential": 2}
+
+
+class LinearSettings(SolverSettings):
+    """The priors on the gradient."""
+
+    prior: Literal["auto", "tikhonov", "tv", "student"] = option(
+        "auto",
+        help="tikhonov (Gaussian) suits texture, tv (Laplace) most images, and student those "
+        "made of flat regions. auto is tv.",
+        essential=True,
+    )
+    epsilon: Positive | Auto = option(
+        "auto", help="For student: the step between neighbouring pixels that counts as an edge."
+    )
+
+
+class Prior(NamedTuple):
+    """A potential Φ of the gradient, in the scaled problem's units."""
+
+    name: str
+    epsilon: float | None = None
+    """For a prior that starts from TV, one over its steepest slope."""
+    potential: Potential | None = None
+    """A user's own Φ."""
+
+
+class LinearProblem(ABC):
+    """Measurements and their model, scaled so that the image's values are about 1.
+
+    Attributes
+    ----------
+    scale
+        The user's image is this times the solver's.
+    gain
+        The user's operator is this times the solver's.
+    """
+
+    stencil: Stencil
+    scale: float
+    gain = 1.0
+    first_tau: float
+    """Where the search for the weight of TV starts."""
+    first_epsilon = 0.01
+    """Where the search for Student's ε starts."""
+    trial_steps: int
+    """The steps after which an estimate is good enough to compare one τ with another."""
+
+    @abstractmethod
+    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
+        """Return the data step, with so many CG iterations if it needs any, and a first estimate.
+
+        With `hold_out`, neither has seen the measurements that `error` tests.
+        """
+
+    @abstractmethod
+    def error(self, x: Array) -> float:
+        """Return how badly x predicts the held-out measurements."""
+
+    @abstractmethod
+    def output(self, x: Array) -> Array:
+        """Return the user's image."""
+
+    def solver(self, prior: Prior, tau: float, tol: float, *, hold_out: bool = False) -> Run:
+        """Start a solver of the scaled problem."""
+        data, start = self.fit(_CG_ITERATIONS[prior.name], hold_out=hold_out)
+        if prior.potential is not None:
+            assert prior.epsilon is not None
+            return StudentLadder(
+                data, self.stencil, start, tau, tol, prior.epsilon, prior.potential
+            )
+        return regularised(prior.name, data, self.stencil, start, tau, tol, prior.epsilon)
+
+
+class CrossValidation:
+    """The automatic choices for one problem, in its scaled units.
+
+    No trial starts from another τ's result: a τ too small to move it would inherit its merit.
+    """
+
+    def __init__(self, problem: LinearProblem) -> None:
+        self._problem = problem
+
+    def tau(self, prior: Prior) -> float:
+        """Return the best weight of a prior."""
+        if prior.name == "tv":
+            return self._slope
+        if prior.epsilon is None:
+            return self._search(prior, _TIKHONOV_PER_TV * self._problem.first_tau, 4)
+        return self._search(prior, _SLOPE_PER_TV * self._slope * prior.epsilon, 1.6)
+
+    def epsilon(self) -> float:
+        """Return the best ε of Student's prior."""
+        slope = _SLOPE_PER_TV * self._slope
+        checkpoint("Choosing ε")
+
+        def risk(epsilon: float) -> float:
+            return self._risk(Prior("student", epsilon), slope * epsilon)
+
+        return search_tau(risk, self._problem.first_epsilon, factor=3, max_trials=_TRIALS)[0]
+
+    @cached_property
+    def _slope(self) -> float:
+        """The best weight of TV, which guides that of the priors that start from it."""
+        return self._search(Prior("tv"), self._problem.first_tau, 3)
+
+    @cached_property
+    def _convex(self) -> Run:
+        run = self._problem.solver(Prior("tv"), self._slope, _TRIAL_TOL, hold_out=True)
+        return run.solve(4 * self._problem.trial_steps)
+
+    def _search(self, prior: Prior, first: float, factor: float) -> float:
+        checkpoint("Choosing τ")
+        return search_tau(partial(self._risk, prior), first, factor=factor, max_trials=_TRIALS)[0]
+
+    def _risk(self, prior: Prior, tau: float) -> float:
+        run = self._problem.solver(prior, tau, _TRIAL_TOL, hold_out=True)
+        steps = self._problem.trial_steps
+        if prior.epsilon is not None:
+            run.warm_start(self._convex)
+            steps *= _NON_CONVEX_PATIENCE
+        return self._problem.error(run.solve(steps).estimate)
+
+
+def start_run(problem: LinearProblem, settings: LinearSettings, prior: Prior | None = None) -> Run:
+    """Make the automatic choices, and return the run in the user's units.
+
+    A `prior` takes the place of the one that the settings name.
+    """
+    validation = CrossValidation(problem)
+    prior = prior or Prior("tv" if settings.prior == "auto" else settings.prior)
+    choices: dict[str, str | float] = {"prior": prior.name} if settings.prior == "auto" else {}
+    if prior.name == "student":
+        epsilon = settings.epsilon
+        if epsilon == "auto":
+            choices["epsilon"] = epsilon = validation.epsilon() * problem.scale
+        prior = prior._replace(epsilon=epsilon / problem.scale)
+    # The data term grows as the square of the image, m² likewise, m linearly, and m/ε not at all.
+    unit = problem.gain**2 * problem.scale ** {"tikhonov": 0, "tv": 1}.get(prior.name, 2)
+    tau = validation.tau(prior) * unit if settings.tau == "auto" else settings.tau
+    run = Mapped(problem.solver(prior, tau / unit, settings.tol), problem.output, unit)
+    run.tau = tau  # The round trip through the unit may have changed its last digit.
+    run.automatic_tau = tau if settings.tau == "auto" else None
+    run.choices = choices
+    return run
