@@ -1,0 +1,116 @@
+"""Undersampled k-space as a regularised least-squares problem.
+
+Inside, k-space and the image have their origin at index 0, as the FFT has. The prior is periodic
+and does not notice, so only the output is shifted.
+"""
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import uniform_filter
+
+from napari_sparse.core.arrays import Array, inner
+from napari_sparse.core.threads import workers
+from napari_sparse.methods.linear import LinearProblem
+from napari_sparse.operators.channels import ComplexPeriodic, from_channels, to_channels
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.operators.linear import Operator
+from napari_sparse.solvers.admm import DataStep
+from napari_sparse.solvers.diagonal import DiagonalStep
+from napari_sparse.solvers.iterative import IterativeStep
+
+_HELD_SHARE = 0.1
+# No prior can predict the lowest frequencies, and their errors would drown all others.
+_KEPT_CYCLES = 8
+_DENSITY_WINDOW = 15
+
+
+class Encoding(Operator):
+    """Maps an image, as two channels, to the k-space of each coil where `mask` is set."""
+
+    def __init__(self, mask: Array, maps: Array | None) -> None:
+        self._mask = mask.astype(np.float32)
+        self._maps = np.ones((1, *mask.shape), np.complex64) if maps is None else maps
+        self._conjugates = self._maps.conj()
+        self.input_shape, self.output_shape = (2, *mask.shape), self._maps.shape
+
+    def forward(self, image: Array) -> Array:
+        """Return the masked k-space."""
+        views = self._maps * from_channels(image)
+        kspace = scipy.fft.fft2(views, norm="ortho", overwrite_x=True, workers=workers(views.size))
+        kspace *= self._mask
+        return kspace
+
+    def adjoint(self, data: Array) -> Array:
+        """Return the zero-filled images, combined."""
+        return self._combine(data * self._mask)
+
+    def normal(self, image: Array) -> Array:
+        """Return AᴴAx, masking only once."""
+        return self._combine(self.forward(image))
+
+    def gram(self) -> Array:
+        """Return the diagonal of AᴴA in k-space: the mask, blurred by the maps' power spectrum."""
+        power = np.sum(np.abs(scipy.fft.fft2(self._maps, norm="forward")) ** 2, axis=0)
+        blurred = scipy.fft.ifft2(scipy.fft.fft2(self._mask) * scipy.fft.fft2(power).conj())
+        return np.maximum(blurred.real, 0)
+
+    def _combine(self, kspace: Array) -> Array:
+        count = workers(kspace.size)
+        views = scipy.fft.ifft2(kspace, norm="ortho", overwrite_x=True, workers=count)
+        views *= self._conjugates
+        return to_channels(views.sum(axis=0))
+
+
+class MriProblem(LinearProblem):
+    """Centred k-space ``(coil, y, x)``, of which scattered samples are held out."""
+
+    first_tau = 3e-3
+    trial_steps = 40
+
+    def __init__(self, kspace: Array, mask: Array, maps: Array | None) -> None:
+        self._mask = np.fft.ifftshift(mask)
+        self._maps = None
+        if maps is not None:
+            self.gain = float(np.linalg.norm(maps.astype(np.complex128), axis=0).max())
+            self._maps = np.fft.ifftshift(maps, (1, 2)) / np.float32(self.gain)
+        kspace = np.fft.ifftshift(kspace, (1, 2)) * self._mask
+        peak = float(np.hypot(*Encoding(self._mask, self._maps).adjoint(kspace)).max()) or 1.0
+        self.scale = peak / self.gain
+        self._kspace = kspace / np.float32(peak)
+        self.stencil = Stencil.gradient((1, 1), periodic=True)
+        self._basis = ComplexPeriodic(mask.shape)
+        self._held = self._mask & _scattered(mask.shape)
+        self._judge = Encoding(self._held, self._maps)
+        density = uniform_filter(self._mask.astype(np.float32), _DENSITY_WINDOW, mode="wrap")
+        self._weights = 1 / density[self._held]
+
+    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
+        """Return the direct Fourier step, or CG with coils, and the zero-filled image."""
+        mask = self._mask & ~(self._held & hold_out)
+        encoding = Encoding(mask, self._maps)
+        back = encoding.adjoint(self._kspace)
+        if self._maps is None:
+            symbol = self.stencil.symbol(self._basis)
+            return DiagonalStep(self._basis, mask, self._kspace[0] * mask, symbol), back
+        gram = encoding.gram()
+        step = IterativeStep(
+            encoding.normal, back, self.stencil, self._basis, gram, back, iterations
+        )
+        return step, back
+
+    def error(self, x: Array) -> float:
+        """Return the squared misfit, each sample standing for the unsampled ones around it."""
+        misfit = (self._judge.forward(x) - self._kspace)[:, self._held]
+        return inner(misfit, misfit * self._weights)
+
+    def output(self, x: Array) -> Array:
+        """Return the centred complex image."""
+        return np.fft.fftshift(from_channels(x)) * np.float32(self.scale)
+
+
+def _scattered(shape: tuple[int, ...]) -> Array:
+    """Pick frequencies at random, in opposite pairs: in a real image each gives the other away."""
+    picked = np.random.default_rng(0).random(shape) < _HELD_SHARE / 2
+    picked |= np.roll(picked[::-1, ::-1], 1, (0, 1))
+    down, across = np.ix_(*(np.fft.fftfreq(n, 1 / n) for n in shape))
+    return picked & (np.hypot(down, across) > min(_KEPT_CYCLES, max(shape) / 8))
