@@ -1,0 +1,135 @@
+"""Faults of real measurements that no prior should smear: spurious and aliased vectors."""
+
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+from skimage.restoration import unwrap_phase
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.flow.field import Field
+from napari_sparse.operators.masked import shifted
+
+# The test's usual allowance of 0.1 pixel has no meaning in other units. This one adds up the noise
+# level, a part of the field's variation, and the change between neighbours thereabouts, which
+# spares turbulence and shear at a wall.
+_NOISE_ALLOWANCE, _SIGNAL_ALLOWANCE, _STEP_ALLOWANCE = 1.3, 0.05, 1.1
+# A vector with neighbours on one side only differs from their median even in a clean flow.
+_ONE_SIDED, _SURROUNDED = 2.0, 0.8
+# A vector that this many others nearby resemble is a wall or a thin jet, not an error.
+_WITNESSES = 4
+_RESEMBLANCE = 0.4
+_FEWEST_NEIGHBOURS = 5
+_CHUNK = 8192
+# The mean cosine of the phase's second differences: 1 in a smooth flow and 0 in air.
+_COHERENT = 0.4
+
+
+def find_spurious(field: Field, threshold: float) -> Array:
+    """Return the vectors that fail the normalised median test (Westerweel and Scarano 2005)."""
+    trusted = field.weights > 0
+    noise = field.noise / np.sqrt(np.where(trusted, field.weights, 1))
+    allowance = _NOISE_ALLOWANCE * noise + _SIGNAL_ALLOWANCE
+    suspects = np.flatnonzero(trusted & (_contrast(field) > threshold * allowance))
+    margins = [(0, 0)] * field.series + [(2, 2)] * len(field.steps)
+    layers = np.where(trusted, [*field.values, _mean_step(field)], np.nan)
+    padded = np.pad(layers, [(0, 0), *margins], constant_values=np.nan)
+    reach = np.array(list(product(*(range(-low, low + 1) for low, _ in margins)))).T
+    reach = reach[:, reach.any(axis=0)]
+    centre = reach[:, :1] * -1
+    spurious = np.zeros_like(trusted)
+    for first in range(0, len(suspects), _CHUNK):
+        checkpoint()
+        where = np.unravel_index(suspects[first : first + _CHUNK], trusted.shape)
+        around = np.ravel_multi_index(
+            tuple((np.array(where) + centre)[..., None] + reach[:, None]), padded.shape[1:]
+        )
+        windows = padded.reshape(len(padded), -1)[:, around]
+        spurious[where] = _fails(
+            field.values[(slice(None), *where)],
+            windows[:-1],
+            np.abs(reach).max(axis=0) == 1,
+            threshold,
+            allowance[where] + _STEP_ALLOWANCE * _median(windows[-1]),
+        )
+    return spurious
+
+
+def _contrast(field: Field) -> Array:
+    """Return each vector's distance from the mean around it: a quick way to clear most."""
+    size = [1] * field.series + [3] * len(field.steps)
+    trusted = (field.weights > 0).astype(np.float32)
+    count = ndimage.uniform_filter(trusted, size, mode="constant")
+    total = ndimage.uniform_filter(field.values * trusted, [1, *size], mode="constant")
+    distance = np.linalg.norm(field.values - total / np.maximum(count, 1e-3), axis=0)
+    return np.where(count * np.prod(size) < _FEWEST_NEIGHBOURS + 0.5, np.inf, distance)
+
+
+def _mean_step(field: Field) -> Array:
+    """Return the mean change of a component from each vector to those beside it."""
+    trusted = field.weights > 0
+    total, count = np.zeros((2, *trusted.shape), np.float32)
+    for unit in np.eye(trusted.ndim, dtype=int)[field.series :]:
+        both = trusted & shifted(trusted, tuple(unit))
+        step = both * np.sqrt(np.mean((shifted(field.values, (0, *unit)) - field.values) ** 2, 0))
+        total += step + shifted(step, tuple(-unit))
+        count += both
+        count += shifted(both, tuple(-unit))
+    return total / np.where(count, count, np.nan)
+
+
+def _fails(vectors: Array, around: Array, near: Array, threshold: float, allowance: Array) -> Array:
+    """Test `vectors` against their `near` neighbours, or all `around` where those are few."""
+    known = ~np.isnan(around[0])
+    crowded = known[:, near].sum(axis=1, keepdims=True) >= _FEWEST_NEIGHBOURS
+    judges = np.where(near | ~crowded, around, np.nan)
+    median = _median(judges)
+    spread = _median(np.abs(judges - median[..., None]))
+    allowance = allowance * np.where(known[:, near].mean(axis=1) < _SURROUNDED, _ONE_SIDED, 1)
+    fails = np.linalg.norm((vectors - median) / (spread + allowance), axis=0) > threshold
+    distance = np.linalg.norm(around - vectors[..., None], axis=0)
+    alike = distance < _RESEMBLANCE * np.linalg.norm(vectors - median, axis=0)[:, None]
+    return fails & (alike.sum(axis=1) < _WITNESSES) & (known.sum(axis=1) >= _FEWEST_NEIGHBOURS)
+
+
+def _median(values: Array) -> Array:
+    """Return `np.nanmedian` along the last axis, several times sooner and without its warning."""
+    count = np.sum(~np.isnan(values), axis=-1, keepdims=True)
+    middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
+    return np.take_along_axis(np.sort(values, axis=-1), middle, -1).mean(axis=-1)
+
+
+def count_wraps(phase: Array, trusted: Array) -> Array:
+    """Return the multiples of 2π that unwrap one frame, shaped ``(components, *space)``.
+
+    Each vessel is unwrapped by itself, and taken to be free of aliasing along most of its wall.
+    """
+    coherent = trusted & (_coherence(phase, trusted) > _COHERENT)
+    vessels, count = ndimage.label(coherent)
+    walls = vessels * ~ndimage.binary_erosion(coherent, border_value=1)
+    wraps = np.zeros(phase.shape, int)
+    if not count or coherent.squeeze().ndim == 0:
+        return wraps
+    for part, out in zip(phase, wraps, strict=True):
+        checkpoint()
+        wrapped = np.angle(np.exp(1j * part.astype(np.float64)))
+        # The one-dimensional routine takes no mask.
+        masked = np.ma.masked_array(wrapped, ~coherent).squeeze()
+        unwrapped = unwrap_phase(masked, rng=0).data if masked.ndim > 1 else np.unwrap(masked.data)
+        turns = np.where(coherent, unwrapped.reshape(part.shape) - part, 0) / (2 * np.pi)
+        turns = np.round(turns).astype(int)
+        base = ndimage.median(turns, walls if walls.any() else vessels, np.arange(1, count + 1))
+        out[coherent] = turns[coherent] - np.round(base).astype(int)[vessels[coherent] - 1]
+    return wraps
+
+
+def _coherence(phase: Array, trusted: Array) -> Array:
+    total, count = np.zeros((2, *trusted.shape), np.float32)
+    for unit in np.eye(trusted.ndim, dtype=int):
+        ahead, behind = tuple(unit), tuple(-unit)
+        whole = trusted & shifted(trusted, ahead) & shifted(trusted, behind)
+        bend = shifted(phase, (0, *ahead)) - 2 * phase + shifted(phase, (0, *behind))
+        total += np.cos(bend).mean(axis=0) * whole
+        count += whole
+    return ndimage.uniform_filter(total, 3) / np.maximum(ndimage.uniform_filter(count, 3), 1e-3)

@@ -1,0 +1,145 @@
+"""Judging a solver without the truth: Stein's risk estimate, and cross-validation."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_sparse.core.arrays import Array, inner
+from napari_sparse.methods.flow.field import Field
+from napari_sparse.methods.flow.noise import noisy_points
+from napari_sparse.methods.flow.priors import QUADRATIC, Prior, filled
+from napari_sparse.solvers.run import Run
+from napari_sparse.solvers.tuning import search_tau
+
+NOISELESS = 1e-4
+"""Of the field's variation: below this noise level, single precision cannot measure a risk."""
+
+# Automatic choices are made on at most this many grid points, and this many frames.
+_SAMPLE, _SAMPLE_FRAMES = 120_000, 8
+_TRIAL_GAP, _TRIAL_STEPS = 0.01, 150
+# The probe's size in noise levels: small enough for a derivative, large against solvers' errors.
+_PROBE = 0.25
+_HIDDEN_SHARE = 0.12
+_ENOUGH_HIDDEN, _MOST_FOLDS = 2000, 4
+_TIME_WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
+
+
+class Pair(NamedTuple):
+    """What one estimator makes of the data, and of the data with a probe added."""
+
+    plain: Array
+    probed: Array
+
+
+class Stein:
+    """Stein's unbiased estimate of the squared error, with a random probe (Ramani et al. 2008)."""
+
+    def __init__(self, field: Field) -> None:
+        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), field.values.shape)
+        signs *= noisy_points(field)
+        self.field, self.count = field, np.count_nonzero(signs)
+        self._root = np.sqrt(field.weights)
+        probe = _PROBE * field.noise * signs / np.maximum(self._root, 1e-6)
+        self._twin = replace(field, values=field.values + probe)
+        self._signs = signs * self._root / (_PROBE * field.noise)
+
+    def misfit(self, pair: Pair) -> Array:
+        """Return the residual in noise levels."""
+        return (pair.plain - self.field.values) * self._root / self.field.noise
+
+    def freedom(self, pair: Pair) -> float:
+        """Return the estimator's degrees of freedom."""
+        return inner(self._signs, pair.probed - pair.plain)
+
+    def risk(self, pair: Pair) -> float:
+        """Return the squared error, in units of the noise's variance."""
+        misfit = self.misfit(pair)
+        return inner(misfit, misfit) + 2 * self.freedom(pair) - self.count
+
+    def tune(self, prior: Prior, tau: float, *, search: bool = True) -> tuple[float, Pair]:
+        """Return the τ of least risk, looked for from `tau`, with its estimates."""
+        runs = [trial(prior, field, tau) for field in (self.field, self._twin)]
+
+        def solve(tau: float) -> Pair:
+            runs[0].tau = runs[1].tau = tau
+            runs[0].solve(_TRIAL_STEPS)
+            # The same number of steps leaves the same error in both, which then cancels.
+            while runs[1].iterations < runs[0].iterations:
+                runs[1].step()
+            return Pair(runs[0].estimate, runs[1].estimate)
+
+        if search and self.field.noise > NOISELESS:
+            factor, trials = (2.0 + prior.order, 14) if prior.name in QUADRATIC else (1.7, 7)
+            tau, _ = search_tau(
+                lambda t: self.risk(solve(t)), tau, factor=factor, max_trials=trials
+            )
+        return tau, solve(tau)
+
+
+def trial(prior: Prior, field: Field, tau: float) -> Run:
+    """Return a solver whose tolerance is just enough to judge it by."""
+    if prior.name in QUADRATIC:
+        return prior.start(field, tau, min(max(0.03 * field.noise, 1e-3), 5e-3))
+    return prior.start(field, tau, _TRIAL_GAP * prior.order**2)
+
+
+def predict(prior: Prior, field: Field, tau: float) -> Array:
+    """Return a trial's estimate."""
+    return trial(prior, field, tau).solve(_TRIAL_STEPS).estimate
+
+
+def sample(field: Field) -> Field:
+    """Return the field, or where it is large the part of it in which most goes on."""
+    if field.domain.size <= _SAMPLE:
+        return field
+    size = list(field.domain.shape)
+    if field.series:
+        size[0] = min(size[0], _SAMPLE_FRAMES)
+    while math.prod(size) > _SAMPLE:
+        size[int(np.argmax(size))] -= 1
+    speed = np.linalg.norm(field.values, axis=0)
+    activity = ndimage.uniform_filter((1 + speed) * (field.weights > 0), size, mode="constant")
+    centre = np.unravel_index(activity.argmax(), activity.shape)
+    corner = np.clip(centre - np.array(size) // 2, 0, np.subtract(activity.shape, size))
+    return field.crop(tuple(slice(low, low + n) for low, n in zip(corner, size, strict=True)))
+
+
+def folds(field: Field, depth: float) -> list[tuple[Field, Array]]:
+    """Return copies of the field with gaps about `depth` deep cut into them, and those gaps."""
+    shape, trusted = field.domain.shape, field.weights > 0
+    sides = [max(1, min(round(3 * depth - 2), n // 3)) for n in shape]
+    if field.series:
+        sides[0] = 1
+    lines = np.ix_(*(np.arange(n) // side for n, side in zip(shape, sides, strict=True)))
+    blocks = np.ravel_multi_index(tuple(np.broadcast_arrays(*lines)), shape)
+    order = np.random.default_rng(0).permutation(np.unique(blocks[trusted]))
+    each = math.ceil(_HIDDEN_SHARE * len(order))
+    found: list[tuple[Field, Array]] = []
+    for fold in range(min(_MOST_FOLDS, len(order) // each) if len(order) > 1 else 0):
+        hidden = trusted & np.isin(blocks, order[fold * each : (fold + 1) * each])
+        found.append((filled(field.without(hidden), 1), hidden))
+        if sum(np.count_nonzero(hidden) for _, hidden in found) > _ENOUGH_HIDDEN * max(sides):
+            break
+    return found
+
+
+def choose_time_weight(field: Field) -> float:
+    """Return the coupling of frames under which a spline best predicts hidden vectors."""
+    spline, tau, best = Prior("smooth", 2), 0.3, (math.inf, 0.0)
+    for rest, hidden in folds(field, 1)[:1]:
+        for weight in _TIME_WEIGHTS:
+            run = trial(spline, replace(rest, time_weight=weight), tau)
+
+            def error(tau: float, run: Run = run, hidden: Array = hidden) -> float:
+                run.tau = tau
+                miss = (run.solve(_TRIAL_STEPS).estimate - field.values)[:, hidden]
+                return inner(miss, miss * field.weights[hidden])
+
+            tau, least = search_tau(error, tau, factor=4, max_trials=5)
+            if least >= best[0]:
+                break
+            tau, best = max(tau, 0.01), (least, weight)
+    return best[1]

@@ -1,0 +1,106 @@
+"""The options of flow denoising."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from napari_sparse.core.settings import Auto, Count, NonNegative, Positive, SolverSettings, option
+from napari_sparse.methods.flow.blend import BLEND_LENGTH, Blend
+from napari_sparse.methods.flow.priors import FOURIER, QUADRATIC
+
+
+class FlowSettings(SolverSettings):
+    """The options of `denoise_flow`."""
+
+    prior: Literal[
+        "auto",
+        "nuclear",
+        "frobenius",
+        "spectral",
+        "separable",
+        "hessian",
+        "smooth",
+        "div-curl",
+        "div-curl-quadratic",
+        "wavelet",
+        "leray",
+        "blend",
+    ] = option(
+        "auto",
+        essential=True,
+        help="What the flow is expected to be like. nuclear keeps walls and jets, hessian keeps "
+        "curved profiles, smooth suits eddies; auto blends those three as the data suggest.",
+    )
+    spacing: Positive | tuple[Positive, ...] | None = option(
+        None, essential=True, help="Distance between vectors along each axis of space, in any unit."
+    )
+    incompressible: bool = option(
+        False,
+        essential=True,
+        help="Hold the divergence at zero. Wrong for a plane cut from a three-dimensional flow.",
+    )
+    outliers: bool = option(
+        True, essential=True, help="Find spurious vectors by their neighbours, and replace them."
+    )
+    outlier_threshold: Positive = option(
+        2.0, help="Limit of the normalised median test: less rejects more vectors."
+    )
+    venc: Positive | tuple[Positive, ...] | None = option(
+        None,
+        help="Velocity encoding of an MRI scan, in the data's unit: one value, or one per "
+        "component. Velocities that wrapped around it are unwrapped.",
+    )
+    time_weight: NonNegative | Auto = option(
+        "auto",
+        help="Coupling of a series' frames: at 1, the next frame counts like the nearest vector "
+        "in space; at 0, each frame stands alone.",
+    )
+    layout: str | Auto = option(
+        "auto",
+        help="The array's axes, with V for the components, where its shape leaves doubt: TYXV for "
+        "a series of stereo planes, VZYX for components first, YXC for an image with channels.",
+    )
+    boundary: Literal["auto", "open", "periodic"] = option(
+        "auto",
+        help="open assumes nothing beyond the edges. auto is open, except that wavelet and leray "
+        "take a field whose opposite edges join as periodic.",
+    )
+    noise: NonNegative | Auto = option(
+        "auto", help="Standard deviation of the noise in one component, in the data's unit."
+    )
+    order: Annotated[int, Field(ge=1, le=4)] | Auto = option(
+        "auto", help="Order of the derivatives in the smooth prior. auto is 3, or 2 with wide gaps."
+    )
+    adaptive: bool = option(
+        False, help="Weaken a sparse prior at the walls and jumps that a first pass finds."
+    )
+    div_weight: NonNegative = option(1.0, help="Factor of the divergence in the div-curl priors.")
+    curl_weight: NonNegative = option(1.0, help="Factor of the curl in the div-curl priors.")
+    blend: tuple[float, ...] | Auto = option(
+        "auto", help="The blend's weights as a recipe records them, to repeat it without a search."
+    )
+    max_iter: Count = option(2000, help="Stop after this many steps.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.blend != "auto" and not _is_blend(self.blend):
+            raise ValueError(
+                f"blend must be 'auto', or the {BLEND_LENGTH} numbers of a result's recipe."
+            )
+        if self.adaptive and self.prior in (*QUADRATIC, *FOURIER):
+            raise ValueError(f"The {self.prior} prior has no adaptive form. Turn adaptive off.")
+        if self.prior in FOURIER and self.time_weight not in ("auto", 0):
+            raise ValueError(
+                f"The {self.prior} prior treats each frame alone. Leave time_weight at auto, or "
+                "choose another prior with incompressible=True."
+            )
+        if self.prior.startswith("div-curl") and not (self.div_weight or self.curl_weight):
+            raise ValueError("div_weight and curl_weight are both 0. Make one of them positive.")
+        return self
+
+
+def _is_blend(numbers: tuple[float, ...]) -> bool:
+    if len(numbers) != BLEND_LENGTH:
+        return False
+    blend = Blend.from_numbers(numbers)
+    return bool(blend.ratios.min() >= 0 and abs(blend.shares.sum(axis=1) - 1).max() < 1e-4)
