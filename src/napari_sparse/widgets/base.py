@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QFrame, QLabel, QProgressBar, QScrollArea, QVBoxLayou
 
 from napari_sparse.methods.base import Result
 from napari_sparse.widgets.controls import ConvergencePlot, TauControl, button, row
+from napari_sparse.widgets.experiment import ExperimentPanel
 from napari_sparse.widgets.layers import Anchor, own_metadata
 from napari_sparse.widgets.outputs import Outputs, View, image_view
 from napari_sparse.widgets.session import Frame, Job, News, Session, explain
@@ -169,6 +170,8 @@ class LiveWidget(SourceWidget):
         buttons = row(self.run_button, self.pause_button, self.stop_button, self.keep_button)
         for widget in buttons, self.tau, self.plot, self.progress, self.status:
             self.footer.addWidget(widget)
+        self.experiment = ExperimentPanel(self)
+        self.footer.addWidget(self.experiment)
         self._settle()
 
     def _attach(self) -> None:
@@ -182,6 +185,7 @@ class LiveWidget(SourceWidget):
     def _detach(self) -> None:
         self.stop()
         self.frame = None
+        self.experiment.shutdown()
         self._links.drop()
 
     def _layer_inserted(self, event: Any) -> None:
