@@ -84,7 +84,7 @@ class ComplexPsf(Operator):
         if not psf.any():
             raise ValueError("The PSF is zero everywhere. Check the file or layer.")
         if not periodic:
-            grid = fast_shape(np.add(grid, np.floor_divide(psf.shape, 2)))
+            grid = fast_shape(np.add(grid, np.floor_divide(psf.shape, 2)).tolist())
         kernel = np.zeros(grid, np.complex64)
         np.add.at(kernel, central(psf.shape, grid), psf)
         self._response = fft(kernel) * kernel.size**0.5

@@ -55,14 +55,19 @@ class SpotlightSar(Operator):
         cycles = polar_grid(as_positive(frequencies, "frequencies"), angles)
         self.output_shape = cycles.shape[1:]
         turns = cycles.reshape(2, -1) * as_positive(spacing, "spacing", 2)[:, None]
-        self._points = 2 * np.pi * (turns - np.round(turns))
+        self._rows, self._columns = 2 * np.pi * (turns - np.round(turns))
 
     def forward(self, image: Array) -> Array:
         """Return the phase history."""
         image = np.ascontiguousarray(image, np.complex128)
         # Left to itself, finufft starts a thread on every core of the machine.
         history = finufft.nufft2d2(
-            *self._points, image, isign=-1, eps=_NUFFT_ACCURACY, nthreads=workers(image.size)
+            self._rows,
+            self._columns,
+            image,
+            isign=-1,
+            eps=_NUFFT_ACCURACY,
+            nthreads=workers(image.size),
         )
         return history.astype(np.complex64).reshape(self.output_shape)
 
@@ -84,7 +89,7 @@ class SpotlightSar(Operator):
         values = np.ascontiguousarray(data, np.complex128).ravel()
         # One thread, as several would add their parts in an order that differs from run to run.
         image = finufft.nufft2d1(
-            *self._points, values, shape, isign=1, eps=_NUFFT_ACCURACY, nthreads=1
+            self._rows, self._columns, values, shape, isign=1, eps=_NUFFT_ACCURACY, nthreads=1
         )
         return image.astype(np.complex64)
 

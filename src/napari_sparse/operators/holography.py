@@ -144,7 +144,7 @@ class Propagation(Operator):
         return image.astype(np.complex64)
 
 
-def far_spacing(shape: Sequence[int], pixel: ArrayLike, reach: float) -> tuple[float, ...] | None:
+def far_spacing(shape: Sequence[int], pixel: Array, reach: float) -> tuple[float, ...] | None:
     """Return the object's pixel in the one-transform Fresnel integral, with `reach` = λz.
 
     Returns None at distances where that would be finer than the camera's.

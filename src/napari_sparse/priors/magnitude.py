@@ -14,6 +14,9 @@ from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
 from napari_sparse.operators.differences import Stencil
 
+# The shrinkage levels off sooner than the potentials do, so that it spares bright regions.
+_DARKNESS_BELOW_DELTA = 5
+
 
 @dataclass(frozen=True)
 class MagnitudePrior:
@@ -71,7 +74,8 @@ class MagnitudePrior:
 
     @property
     def _darkness(self) -> "MagnitudePrior":
-        return replace(self, kind="sparse", potential="log", shrinkage=0.0)
+        knee = self.delta / _DARKNESS_BELOW_DELTA
+        return replace(self, kind="sparse", potential="log", delta=knee, shrinkage=0.0)
 
     def _squares(self, magnitude: Array) -> Array:
         """Return x² + ε², with a leading axis of directions for a gradient."""

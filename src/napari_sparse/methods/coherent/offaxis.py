@@ -22,21 +22,26 @@ _PROMINENCE = 3.0
 _FAINTEST = 0.02
 # A peak with this share of its band's power is the unscattered light; diffuse objects have none.
 _SPECULAR_SHARE = 0.02
+# A pupil ends at the last of these rings whose power is this share of that near its middle.
+_RINGS = 48
+_PUPIL_EDGE = 0.2
+# Slopes of the phase are measured over this fraction of the field, to stand out from the noise.
+_LAGS_ACROSS = 16
 
 
 def find_sideband(hologram: Array) -> Array:
     """Return the centre of one of the two side bands, which mirror each other."""
     if min(hologram.shape) < _SMALLEST_HOLOGRAM:
         raise ValueError(f"A hologram of shape {hologram.shape} is too small to hold fringes.")
-    taper = np.outer(*(window("hann", n) for n in hologram.shape))
-    tapered = (hologram - hologram.mean()) / (np.ptp(hologram) or 1) * taper
-    power = np.abs(fft(tapered)).astype(np.float64) ** 2
+    power = _power(hologram)
     widths = np.maximum(_SMOOTHING * np.array(power.shape), 1)
     smooth = ndimage.gaussian_filter(power, widths, mode="wrap", truncate=3)
     carrier = _summit(smooth)
     band = power * (_distance(power.shape, carrier) <= band_radius(carrier))
-    carrier = _refine_peak(band) if is_specular(band) else _centre_of_band(smooth, carrier)
-    carrier = _wrap(carrier)
+    if is_specular(band):
+        carrier = _wrap(_level(hologram, _wrap(_refine_peak(band))))
+    else:
+        carrier = _wrap(_centre_of_band(smooth, carrier))
     return carrier if carrier[np.argmax(np.abs(carrier))] > 0 else -carrier
 
 
@@ -48,6 +53,20 @@ def is_specular(power: Array) -> bool:
 def band_radius(carrier: Array) -> float:
     """Return half the distance to the central band, or to the twin's alias if that is nearer."""
     return float(min(np.hypot(*carrier), np.hypot(*_wrap(2 * carrier))) / 2)
+
+
+def pupil_radius(hologram: Array, carrier: Array) -> float:
+    """Return `band_radius`, or the radius of a lens's pupil where a diffuse object outlines one."""
+    power, radius = _power(hologram), band_radius(carrier)
+    distance = _distance(power.shape, carrier)
+    inside = distance <= radius
+    count = min(_RINGS, int(radius * min(power.shape) / 2))
+    if count < _RINGS / 4 or is_specular(power[inside]):
+        return radius
+    rings = (distance[inside] / radius * count).astype(int)
+    profile = np.array(ndimage.median(power[inside], rings, np.arange(count)))
+    lit = np.flatnonzero(profile >= _PUPIL_EDGE * np.median(profile[: count // 4]))
+    return radius * float(lit[-1] + 1) / count
 
 
 def band_shape(shape: tuple[int, ...], radius: float) -> tuple[int, ...]:
@@ -90,6 +109,12 @@ def sharpness(field: Array) -> float:
     return float(edges.std() / (edges.mean() or 1))
 
 
+def _power(hologram: Array) -> Array:
+    taper = np.outer(*(window("hann", n) for n in hologram.shape))
+    tapered = (hologram - hologram.mean()) / (np.ptp(hologram) or 1) * taper
+    return np.abs(fft(tapered)).astype(np.float64) ** 2
+
+
 def _wrap(frequency: Array) -> Array:
     return frequency - np.round(frequency)
 
@@ -128,6 +153,20 @@ def _refine_peak(power: Array) -> Array:
         )
         position[axis] += 2 * (above - below) / (below + 2 * here + above)
     return position / power.shape
+
+
+def _level(hologram: Array, carrier: Array) -> Array:
+    """Take out the median slope of the phase, because objects pull the peak aside and tilt it."""
+    radius = band_radius(carrier)
+    field = demodulate(hologram, carrier, radius, band_shape(hologram.shape, radius))
+    field /= np.abs(field).max()
+    cycles = []
+    for lines in field, field.T:
+        lag = max(len(lines) // _LAGS_ACROSS, 1)
+        pairs = lines[lag:] * lines[:-lag].conj()
+        step = np.quantile(np.angle(pairs), 0.5, weights=np.abs(pairs), method="inverted_cdf")
+        cycles.append(step / (2 * np.pi) * len(lines) / lag)
+    return carrier + np.divide(cycles, hologram.shape)
 
 
 def _centre_of_band(smooth: Array, summit: Array) -> Array:

@@ -11,7 +11,8 @@ from napari_sparse.solvers.half_quadratic import HalfQuadratic
 # Relative to the typical magnitude. A smaller ε locks the phases of even regions and slows the
 # solver; points need one, because all that is fainter than ε is left in place.
 EPSILON = {"tv": 0.02, "tv-anisotropic": 0.02, "sparse": 0.002}
-DELTA = 0.4
+# Well above the contrast of speckle, or the saturating potential would spare that too.
+DELTA = 2.0
 # The size of feature at which the potentials of every p are given the slope of p = 1.
 _FEATURE = {"tv": 0.1, "tv-anisotropic": 0.1, "sparse": 0.5}
 
@@ -24,7 +25,7 @@ _PILOT_ROUNDS = 8
 _PILOT_STEPS = 6
 _PILOT_SETTLED = 0.08
 # The best τ grows a little faster than the roughness, from noise-free data to full speckle.
-_TAU_PER_ROUGHNESS = 1.2
+_TAU_PER_ROUGHNESS = 1.3
 _ROUGHNESS_POWER = 4 / 3
 # Complex noise exceeds three times its median magnitude in one pixel of 500.
 _TAU_PER_MEDIAN_MISFIT = 3.0
@@ -113,7 +114,7 @@ class Problem:
         field = misfit = self.conventional
         if kind != "sparse":
             misfit = np.zeros_like(field)
-        tau = _match(kind, field, misfit, _TAU_RANGE[1])
+        tau = self._match(kind, field, misfit, _TAU_RANGE[1])
         pilot = self.solver(MagnitudePrior(kind, "power", 1, EPSILON[kind], DELTA), tau, 0)
         for _ in range(_PILOT_ROUNDS):
             shrinkage = self.choose_shrinkage(kind, tau)
@@ -122,12 +123,21 @@ class Problem:
             pilot.restart()
             field = pilot.solve(_PILOT_STEPS).estimate
             # A dense scene leaves a misfit of τ everywhere, which would drive a sparse τ upwards.
-            tau = _match(
+            tau = self._match(
                 kind, field, pilot.misfit(field), tau if kind == "sparse" else _TAU_RANGE[1]
             )
             if abs(tau / pilot.tau - 1) < _PILOT_SETTLED:
                 break
         return tau
+
+    def _match(self, kind: str, field: Array, misfit: Array, ceiling: float) -> float:
+        if kind == "sparse":
+            tau = _TAU_PER_MEDIAN_MISFIT * float(np.median(np.abs(misfit)))
+        else:
+            # The data hold each pixel with a stiffness that is the coverage.
+            roughness = _roughness(np.abs(field + misfit))
+            tau = _TAU_PER_ROUGHNESS * self.coverage * roughness**_ROUGHNESS_POWER
+        return min(max(tau, _TAU_RANGE[0]), ceiling)
 
 
 def slope_per_tau(kind: str, p: float) -> float:
@@ -152,14 +162,6 @@ def _lit(field: Array) -> int:
     """Return how many of the brightest pixels hold most of the energy."""
     energy = np.cumsum(np.sort(np.abs(field).ravel().astype(np.float64) ** 2)[::-1])
     return int(np.searchsorted(energy, _MOST * energy[-1])) + 1
-
-
-def _match(kind: str, field: Array, misfit: Array, ceiling: float) -> float:
-    if kind == "sparse":
-        tau = _TAU_PER_MEDIAN_MISFIT * float(np.median(np.abs(misfit)))
-    else:
-        tau = _TAU_PER_ROUGHNESS * _roughness(np.abs(field + misfit)) ** _ROUGHNESS_POWER
-    return min(max(tau, _TAU_RANGE[0]), ceiling)
 
 
 def _roughness(magnitude: Array) -> float:

@@ -1,0 +1,17 @@
+"""An imaging system together with its data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.operators.linear import Operator
+
+
+@dataclass(frozen=True)
+class System:
+    """An operator, the complex data that it explains, and what was decided on the way."""
+
+    operator: Operator
+    data: Array
+    choices: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
