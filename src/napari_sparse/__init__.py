@@ -19,16 +19,19 @@ if TYPE_CHECKING:
     from napari_sparse.methods.ct import reconstruct_ct as reconstruct_ct
     from napari_sparse.methods.custom import reconstruct_linear as reconstruct_linear
     from napari_sparse.methods.deconvolution import deconvolve as deconvolve
+    from napari_sparse.methods.dictionaries import train_dictionary as train_dictionary
     from napari_sparse.methods.flow import denoise_flow as denoise_flow
     from napari_sparse.methods.mri import reconstruct_mri as reconstruct_mri
     from napari_sparse.methods.phase import retrieve_phase as retrieve_phase
     from napari_sparse.methods.segmentation import measure_cells as measure_cells
     from napari_sparse.methods.segmentation import segment_cells as segment_cells
     from napari_sparse.methods.unmixing import unmix as unmix
+    from napari_sparse.priors.dictionaries.atoms import Dictionary as Dictionary
 
 _SUBMODULES = ["coherent", "psf"]
 _HOMES = {
     "Dataset": "core.dataset",
+    "Dictionary": "priors.dictionaries.atoms",
     "Result": "methods.base",
     "deconvolve": "methods.deconvolution",
     "denoise_flow": "methods.flow",
@@ -40,6 +43,7 @@ _HOMES = {
     "reconstruct_mri": "methods.mri",
     "retrieve_phase": "methods.phase",
     "segment_cells": "methods.segmentation",
+    "train_dictionary": "methods.dictionaries",
     "unmix": "methods.unmixing",
 }
 __all__ = [*_HOMES, *_SUBMODULES]

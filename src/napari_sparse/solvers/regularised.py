@@ -74,6 +74,10 @@ class StudentLadder(Run):
     def _convex(self) -> bool:
         return self._stage.prior is not self._student
 
+    def warm_start(self, previous: Run) -> None:
+        """Start the convex stage from the state of a convex run."""
+        self._stage.warm_start(previous)
+
     def _retune(self, previous: float) -> None:
         self._stage.tau = self.tau / self._epsilon if self._convex else self.tau
 

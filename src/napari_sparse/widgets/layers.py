@@ -6,7 +6,6 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from napari.layers import Vectors
 
 from napari_sparse.core.dataset import GRID_AXES, MICROMETRE, PIXEL, Dataset, default_axes
 
@@ -21,6 +20,8 @@ def own_metadata(layer: Any) -> dict[str, Any]:
 
 def array_of(layer: Any) -> Any:
     """Return a layer's data at full resolution, without reading it."""
+    if (whole := own_metadata(layer).get("dataset")) is not None:
+        return whole.data  # The layer shows only part of it, such as a complex array's magnitude.
     return layer.data[0] if getattr(layer, "multiscale", False) else layer.data
 
 
@@ -88,8 +89,6 @@ def region_of(shapes: Any, layer: Any, dataset: Dataset) -> dict[str, slice]:
     world = np.array([shapes.data_to_world(corner)[-2:] for corner in shapes.data[-1]])
     lead = (0,) * (layer.ndim - 2)
     corners = np.array([layer.world_to_data((*lead, *point))[-2:] for point in world])
-    if isinstance(layer, Vectors):  # Its coordinates are positions, not indices.
-        corners = (corners - dataset.origin[-2:]) / dataset.spacing[-2:]
     size = dataset.sizes.get("Y", 0), dataset.sizes.get("X", 0)
     low = np.clip(np.rint(corners.min(0)), 0, size).astype(int)
     high = np.clip(np.rint(corners.max(0)), 0, size).astype(int)

@@ -95,7 +95,7 @@ def edge_correction(phase: Array, lit: Array) -> Array:
 
 
 def _least_variation(phase: Array, down: Array, across: Array, trust: Array) -> Array:
-    """Return the mix of separable modes that minimises the `trust`-weighted variation of the sum."""
+    """Return the mix of separable modes that leaves the least variation, weighted by `trust`."""
     grid = CoarseGrid(phase.shape)
     trust = np.minimum(trust[1:, 1:], np.minimum(trust[:-1, 1:], trust[1:, :-1]))
     pairs = trust > 0
