@@ -14,6 +14,8 @@ _SAMPLED_FREQUENCIES = 4000
 _SOFTEST = _SAMPLED_FREQUENCIES // 50
 # The fit converges fastest near the geometric mean of that and the data's own curvature.
 _FIT_PENALTY = 0.6
+# A floor, or photon noise in the dark, makes some of the modes that the PSF passes stiff.
+_STIFF_FIT_PENALTY = 2.5
 _FLOOR_PENALTY = 4.0
 
 
@@ -61,6 +63,7 @@ class BlurredStep(DataStep):
         predicted = basis.filter(start, self._transfer)
         self._observed = Observed(data, predicted, self._curvature, poisson=poisson)
         self._floor = None if floor is None else Floor(start, floor, self._curvature)
+        self._fit_penalty = _STIFF_FIT_PENALTY if poisson or self._floor else _FIT_PENALTY
         self._target: Array | None = None
 
     def warm_start(self, previous: DataStep) -> None:
@@ -99,7 +102,7 @@ class BlurredStep(DataStep):
         curvatures = self._gram + penalty / self._curvature * self.symbol.take(self._picks)
         softest = min(max(float(np.partition(curvatures, _SOFTEST)[_SOFTEST]), 1e-8), 1)
         return (
-            self._curvature * _FIT_PENALTY * softest**0.5,
+            self._curvature * min(self._fit_penalty * softest**0.5, 1),
             self._curvature * _FLOOR_PENALTY * softest,
         )
 

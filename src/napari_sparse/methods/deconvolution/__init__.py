@@ -11,6 +11,7 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.methods.base import Callback, Result
 from napari_sparse.methods.deconvolution.frames import name_axes, solve_frames
 from napari_sparse.methods.deconvolution.method import METHOD
+from napari_sparse.methods.dictionaries import as_dictionary
 
 __all__ = ["METHOD", "deconvolve"]
 
@@ -22,6 +23,7 @@ def deconvolve(
     *,
     axes: str | None = None,
     mask: ArrayLike | None = None,
+    dictionary: Any = None,
     callback: Callback | None = None,
     **options: Any,
 ) -> Result:
@@ -45,12 +47,12 @@ def deconvolve(
         last of "TCZYX", or "TZYX" for four. With a list of PSFs, the first axis is C.
     **options
     """
-    data = (
-        np.asanyarray(image)
-        if isinstance(image, np.ndarray)
-        else as_numbers(image, "the image", finite=False)
-    )
-    if not data.size or data.dtype.kind not in "biuf":
-        data = as_numbers(data, "the image")
+    # A series is converted frame by frame; anything else is checked, and converted, at once.
+    plain = isinstance(image, np.ndarray) and image.size and image.dtype.kind in "biuf"
+    data = np.asanyarray(image) if plain else as_numbers(image, "the image", finite=False)
+    if dictionary is not None:
+        dictionary = as_dictionary(dictionary, options.get("prior", "auto"))
     dataset = Dataset(data, name_axes(data.shape, psf, axes))
-    return solve_frames(dataset, options, {"psf": psf, "mask": mask}, callback)
+    return solve_frames(
+        dataset, options, {"psf": psf, "mask": mask, "dictionary": dictionary}, callback
+    )

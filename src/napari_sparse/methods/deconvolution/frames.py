@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_sparse.core.dataset import Dataset, default_axes
+from napari_sparse.core.packing import pack
 from napari_sparse.methods.base import Callback, Result, Values
-from napari_sparse.methods.deconvolution.crops import contrast, typical
 from napari_sparse.methods.deconvolution.method import METHOD, is_list_of_psfs
 
 
@@ -36,25 +36,25 @@ def solve_frames(
     leaders, results = [], []
     for channel in range(dataset.sizes.get("C", 1)):
         frames = [position for position in positions if position.get("C", 0) == channel]
-        contrasts = np.array([contrast(np.asarray(dataset.at(each).data)) for each in frames])
-        frames.insert(0, frames.pop(typical(contrasts, 1)[0]))
+        frames.insert(0, frames.pop(METHOD.leader(dataset, frames)))
         shared: Values = {}
         for position in frames:
             own, arrays = METHOD.for_frame(dataset, position, options, inputs)
             result = METHOD.solve(dataset.at(position).data, {**own, **shared}, arrays, callback)
             out[tuple(position.get(axis, slice(None)) for axis in dataset.axes)] = result.data
             results.append((result.iterations, result.converged))
-            if not shared:
+            if position is frames[0]:
                 step = result.recipe["steps"][0]
-                # Another frame may be saturated where this one is not.
-                shared = {k: step["settings"][k] for k in step["automatic"] if k != "saturation"}
+                chosen = set(step["automatic"]) - set(METHOD.unshared)
+                shared = {name: step["settings"][name] for name in chosen}
                 leaders.append(result)
     iterations, converged = zip(*results, strict=True)
     whole = replace(leaders[0], data=out, iterations=max(iterations), converged=all(converged))
-    return _of_channels(whole, leaders, options, inputs) if len(leaders) > 1 else whole
+    whole.recipe["steps"][0]["inputs"] = {k: pack(v) for k, v in inputs.items() if v is not None}
+    return _of_channels(whole, leaders, options) if len(leaders) > 1 else whole
 
 
-def _of_channels(whole: Result, channels: list[Result], options: Values, inputs: Values) -> Result:
+def _of_channels(whole: Result, channels: list[Result], options: Values) -> Result:
     """Keep the recipe's choices open, since each channel makes its own, and list those made."""
     step = {**whole.recipe["steps"][0], "automatic": []}
     step["settings"] = METHOD.settings.create(options).model_dump(mode="json")

@@ -1,36 +1,36 @@
 """Deconvolution of one frame, as the widget, the command and the batch job drive it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset
-from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Input, Method, Values
-from napari_sparse.methods.deconvolution.crops import representative
+from napari_sparse.methods.deconvolution.crops import contrast, layout, typical
 from napari_sparse.methods.deconvolution.inputs import (
     is_computed,
-    observed,
     psf_for,
     rank,
-    spacing_of,
 )
-from napari_sparse.methods.deconvolution.noise import Camera, photon_camera
-from napari_sparse.methods.deconvolution.problem import WAVELET_LEVELS, Problem
-from napari_sparse.methods.deconvolution.selection import Trials
+from napari_sparse.methods.deconvolution.posing import pose
+from napari_sparse.methods.deconvolution.problem import WAVELET_LEVELS
+from napari_sparse.methods.deconvolution.risk import cell_for
+from napari_sparse.methods.deconvolution.selection import choose
 from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
-from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
+from napari_sparse.methods.dictionaries import DICTIONARY
 from napari_sparse.operators.convolution import Support, reach
+from napari_sparse.priors.dictionaries.atoms import CONVOLUTIONS, PATCHES
 from napari_sparse.solvers.run import Run
 
 # The prior carries an edge's influence this many voxels beyond twice the PSF's reach.
 _PRIOR_REACH = 8
-# Peak memory in float32 copies of the support, for TV; and the bytes that the trials may need.
-_COPIES = 16
-_TRIAL_BYTES = 100e6
+# Peak memory in float32 copies of the support: for TV, and for the trials of any prior.
+_COPIES, _TRIAL_COPIES = 16, 26
+# The frames of a series that are read to find a typical one.
+_MOST_READ = 16
 
 
 class Deconvolution(Method[DeconvolutionSettings]):
@@ -46,27 +46,39 @@ class Deconvolution(Method[DeconvolutionSettings]):
             essential=True,
         ),
         Input("mask", "The pixels to use. The others are filled in, as NaN is.", "mask"),
+        DICTIONARY,
     )
+    unshared = ("saturation",)
+    """The choices that a frame does not take from its `leader`, which may be unsaturated."""
 
     def start(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Run:
         """Estimate the noise, choose the prior and τ, and return the run."""
         notes: list[str] = []
-        problem, crops, choices = _pose(data, settings, inputs, notes)
-        if settings.prior == RICHARDSON_LUCY and settings.tau == "auto" and not settings.tol:
-            settings = settings.model_copy(update={"tau": 0.0})
-        prior, tau = Trials(problem, crops).choose(settings)
-        run = problem.start(prior, tau, settings.tol)
-        run.automatic_tau = run.tau if settings.tau == "auto" else None
-        choices |= prior.choices()
-        run.choices = {k: value for k, value in choices.items() if getattr(settings, k) == "auto"}
-        run.notes, run.extras = notes, {"psf": problem.psf}
+        problem, crops, choices = pose(data, settings, inputs, notes)
+        resolved, automatic = settings, settings.tau == "auto"
+        if problem.dictionary is not None:
+            resolved = settings.model_copy(update={"prior": problem.dictionary.prior})
+        elif settings.prior == RICHARDSON_LUCY and automatic and not settings.tol:
+            resolved, automatic = settings.model_copy(update={"tau": 0.0}), False
+        resolved = choose(problem, crops, resolved, notes)
+        run = problem.start(resolved)
+        choices |= {key: getattr(resolved, key) for key in ("prior", "order", "epsilon")}
+        run.choices |= {k: v for k, v in choices.items() if getattr(settings, k) == "auto" != v}
+        run.automatic_tau = run.tau if automatic else None
+        run.notes, run.extras["psf"] = notes, problem.psf
         return run
+
+    def leader(self, dataset: Dataset, positions: Sequence[Mapping[str, int]]) -> int:
+        """Return which of a channel's frames makes the choices for all: one of typical contrast."""
+        sampled = np.unique(np.linspace(0, len(positions) - 1, _MOST_READ).astype(int))
+        frames = (np.asarray(dataset.at(positions[index]).data) for index in sampled)
+        return int(sampled[typical(np.array([contrast(frame) for frame in frames]), 1)[0]])
 
     def preview(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Array | None:
         """Return a Wiener filter's result, where a search is to come."""
         if settings.tau != "auto" or settings.prior == RICHARDSON_LUCY:
             return None
-        problem = _pose(data, settings, inputs, [])[0]
+        problem = pose(data, settings, inputs, [])[0]
         return problem.support.crop(problem.wiener())
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
@@ -124,53 +136,18 @@ class Deconvolution(Method[DeconvolutionSettings]):
             "hybrid": 1,
             "hessian": 4,
             "wavelet": (3 * WAVELET_LEVELS[ndim] + 1) * (2**ndim - 1),
-        }
-        trials = _TRIAL_BYTES if settings.tau == "auto" else 0
-        return int(4 * voxels * (_COPIES + extra.get(settings.prior, 0)) + trials)
+            PATCHES: 170,
+            CONVOLUTIONS: 6 * (8 if settings.atom_count == "auto" else settings.atom_count),
+        }.get(settings.prior, 0)
+        count, crop = layout(shape, reach(psf, ndim))
+        trials = 2 * count * math.prod(cell_for(crop, psf).shape) * (_TRIAL_COPIES + extra)
+        searches = "auto" in (settings.tau, settings.prior)
+        return 4 * max(voxels * (_COPIES + extra), trials * searches + 2 * voxels)
 
 
 def is_list_of_psfs(psf: Any) -> bool:
     """Return whether `psf` is a list of arrays, one for each channel."""
     return isinstance(psf, list | tuple) and all(getattr(each, "ndim", 0) > 1 for each in psf)
-
-
-def _pose(
-    data: Any, settings: DeconvolutionSettings, inputs: Values, notes: list[str]
-) -> tuple[Problem, Array, dict[str, Any]]:
-    """Return the data term, crops that represent it, and the settings that it resolves."""
-    image, saturation = observed(data, inputs.get("mask"), settings.saturation, notes)
-    psf = psf_for(image.shape, settings, inputs.get("psf"), notes)
-    checkpoint("Measuring the noise")
-    support = Support.around(image.shape, psf, settings.boundary)
-    steps = np.array(spacing_of(settings, image.ndim))
-    if image.size > 1:
-        steps[np.array(image.shape) == 1] = np.inf
-    spacing = tuple((steps / steps.min()).astype(np.float32).tolist())
-    crops = representative(image, reach(psf, psf.ndim))
-    spectrum = fit_spectrum(crops, psf, spacing)
-    camera = photon_camera(crops, settings) or Camera(
-        0.0,
-        0.0 if settings.offset == "auto" else settings.offset,
-        spectrum.noise if settings.read_noise == "auto" else settings.read_noise,
-    )
-    choices = {
-        "noise": "poisson" if camera.gain else "gaussian",
-        "offset": camera.offset,
-        "read_noise": camera.read_noise,
-        "saturation": saturation,
-        "nonnegative": bool(camera.gain)
-        if settings.nonnegative == "auto"
-        else settings.nonnegative,
-    }
-    if camera.gain:
-        choices["gain"] = camera.gain
-        notes.append(f"Poisson noise with gain {camera.gain:.3g} and offset {camera.offset:.4g}.")
-    else:
-        notes.append(f"Gaussian noise of {camera.read_noise:.3g}.")
-    if is_computed(settings.psf_model, inputs.get("psf")):
-        choices["psf_shape"] = psf.shape
-    problem = Problem(image, psf, support, spacing, camera, bool(choices["nonnegative"]), spectrum)
-    return problem, crops, choices
 
 
 def _one_of(values: Any, channel: int, count: int, name: str) -> Any:

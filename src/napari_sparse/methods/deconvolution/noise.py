@@ -33,6 +33,7 @@ class Camera:
 
     def variance(self, image: Array) -> Array:
         """Return the variance of each pixel, estimated from the pixel itself."""
+        image = image.astype(np.float64)
         if self.gain:
             return self.gain * (image - self.zero).clip(0)
         return np.full_like(image, self.read_noise**2)

@@ -1,17 +1,20 @@
 """The objective of a deconvolution, and the solver that suits it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.deconvolution.noise import Camera
-from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY
+from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
 from napari_sparse.methods.deconvolution.spectrum import Spectrum, laplacian
+from napari_sparse.methods.dictionaries import dictionary_run
 from napari_sparse.operators.convolution import Support
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.wavelets import Wavelets
+from napari_sparse.priors.dictionaries.atoms import PRIORS as DICTIONARIES
 from napari_sparse.priors.stencil import StencilSplit
 from napari_sparse.priors.wavelet import WaveletSplit
 from napari_sparse.solvers.admm import Admm, Quadratic
@@ -27,21 +30,6 @@ WAVELET_LEVELS = {1: 4, 2: 3, 3: 2}
 _DEGREES = {"tikhonov": 2, "laplacian": 2, "student": 0}
 # The invented pixels of a first estimate are not exact, so it is damped at least this much.
 _START_DAMPING = 0.01
-
-
-@dataclass(frozen=True)
-class Prior:
-    """A prior by name, with the parameters that some of them take."""
-
-    name: str
-    order: float = 1.0
-    epsilon: float = 1.0
-    wavelet: str = "db2"
-
-    def choices(self) -> dict[str, Any]:
-        """Return the settings that make up this prior."""
-        used = {"laplacian": ["order"], "student": ["epsilon"], "hybrid": ["order", "epsilon"]}
-        return {"prior": self.name, **{key: getattr(self, key) for key in used.get(self.name, [])}}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +51,11 @@ class Problem:
     camera: Camera
     nonnegative: bool
     spectrum: Spectrum
+    dictionary: Any = None
+
+    def on(self, image: Array, support: Support) -> "Problem":
+        """Return the same data term on another image."""
+        return replace(self, image=image, support=support)
 
     def wiener(self) -> Array:
         """Return the solution for the fitted Gaussian prior on the support, without iterating."""
@@ -77,12 +70,18 @@ class Problem:
         transfer /= np.abs(transfer) ** 2 + damping + 1e-12
         return support.filter(filled, transfer.conj()) + mean
 
-    def start(self, prior: Prior, tau: float, tol: float) -> Run:
-        """Return a run in the image's units. Its solver works on values of about one."""
+    def pilots(self, crops: Array) -> Array:
+        """Return the Wiener solution of each of some crops."""
+        support = Support.around(crops.shape[1:], self.psf)
+        return np.stack([support.crop(self.on(crop, support).wiener()) for crop in crops])
+
+    def start(self, settings: DeconvolutionSettings) -> Run:
+        """Return a run in the image's units, for settings that have a prior and its numbers."""
+        prior, tau = settings.prior, float(settings.tau)
         camera, crop = self.camera, self.support.crop
-        counts = bool(camera.gain) or prior.name == RICHARDSON_LUCY
+        counts = bool(camera.gain) or prior == RICHARDSON_LUCY
         base = camera.zero if camera.gain else camera.offset
-        if not counts and prior.name != "sparse":
+        if not counts and prior != "sparse":
             base = float(np.nanmean(self.image, dtype=np.float64))
         data = self.support.embed(self.image)
         data -= np.float32(base)
@@ -97,21 +96,22 @@ class Problem:
             image += np.float32(base)
             return image if floor is None else np.maximum(image, np.float32(floor), out=image)
 
-        if prior.name == RICHARDSON_LUCY:
+        if prior == RICHARDSON_LUCY:
             transfer = self.support.transfer(self.psf)
-            return Mapped(RichardsonLucy(self.support, transfer, data, tau, tol), output)
-        unit = scale ** ((1 if counts else 2) - _DEGREES.get(prior.name, 1))
-        solver = self._solver(prior, data, base, scale, tau / unit, tol)
-        return _Scaled(solver, output, unit, tau)
+            return Mapped(RichardsonLucy(self.support, transfer, data, tau, settings.tol), output)
+        # The solver works on values of about one, whatever the image's are.
+        unit = scale ** ((1 if counts else 2) - _DEGREES.get(prior, 1))
+        return _Scaled(self._solver(settings, data, base, scale, tau / unit), output, unit, tau)
 
     @property
     def _complete(self) -> bool:
         return self.support.shape == self.image.shape and not np.isnan(self.image).any()
 
     def _solver(
-        self, prior: Prior, data: Array, base: float, scale: float, tau: float, tol: float
+        self, settings: DeconvolutionSettings, data: Array, base: float, scale: float, tau: float
     ) -> Run:
-        support, name, epsilon = self.support, prior.name, prior.epsilon / scale
+        support, name, tol = self.support, settings.prior, settings.tol
+        epsilon = 1.0 if settings.epsilon == "auto" else settings.epsilon / scale
         start = self.wiener()
         start -= np.float32(base)
         start /= np.float32(scale)
@@ -128,25 +128,39 @@ class Problem:
             back = support.forward(data) * transfer.conj()
             return DiagonalStep(support, np.abs(transfer) ** 2, back, symbol)
 
+        if name in DICTIONARIES:
+            return dictionary_run(
+                name,
+                step(np.ones((), np.float32)),
+                start,
+                tau,
+                settings,
+                self.dictionary,
+                layout="volume" if start.ndim == 3 else "plane",
+                spacing=np.nan_to_num(self.spacing, posinf=1).tolist(),
+                unit=scale,
+            )
         if name == "wavelet":
             axes = [axis for axis in support.axes if np.isfinite(self.spacing[axis])]
-            transform = Wavelets(axes, prior.wavelet, WAVELET_LEVELS[len(axes)])
+            transform = Wavelets(axes, settings.wavelet, WAVELET_LEVELS[len(axes)])
             return Admm(step(transform.symbol(support)), WaveletSplit(transform), start, tau, tol)
         stencil = stencil_for(name, self.spacing, periodic=True)
         symbol = stencil.symbol(support)
         if name == "laplacian":
-            return Quadratic(step(symbol**prior.order), start, tau, tol)
+            return Quadratic(step(symbol ** float(settings.order)), start, tau, tol)
         if name == "hybrid":
-            return _Hybrid(step(symbol), stencil, start, tau, tol, prior.order, epsilon)
+            return _Hybrid(step(symbol), stencil, start, tau, tol, float(settings.order), epsilon)
         return regularised(name, step(symbol), stencil, start, tau, tol, epsilon)
 
 
 class _Scaled(Mapped):
     """A mapped run that reports the very τ it was given, not one rounded by the change of unit."""
 
-    def __init__(self, solver: Run, output: Any, unit: float, tau: float) -> None:
+    def __init__(
+        self, solver: Run, output: Callable[[Array], Array], unit: float, tau: float
+    ) -> None:
         super().__init__(solver, output, unit)
-        self._tau = float(tau)
+        self._tau, self.choices, self.extras = tau, solver.choices, solver.extras
 
 
 class _Hybrid(Admm):

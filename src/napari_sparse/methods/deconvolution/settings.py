@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from napari_sparse.core.settings import Auto, Count, NonNegative, Positive, SolverSettings, option
+from napari_sparse.methods.dictionaries import DictionarySettings
 
 RICHARDSON_LUCY = "richardson-lucy"
 
@@ -18,12 +19,14 @@ Prior = Literal[
     "student",
     "wavelet",
     "sparse",
+    "patch-dictionary",
+    "conv-dictionary",
     "richardson-lucy",
 ]
 Lengths = Positive | tuple[Positive, ...]
 
 
-class DeconvolutionSettings(SolverSettings):
+class DeconvolutionSettings(DictionarySettings):
     """Everything about a deconvolution but the image, the PSF and the mask."""
 
     psf_model: Literal["auto", "beads", "widefield", "confocal", "gaussian"] = option(
@@ -63,7 +66,9 @@ class DeconvolutionSettings(SolverSettings):
         "which is faster but rings at the edges of real images.",
     )
     nonnegative: bool | Auto = option(
-        "auto", help="Keep the result at or above the offset. auto: with Poisson noise."
+        "auto",
+        help="Keep the result at or above the offset. auto: with Poisson noise, or with an unknown "
+        "boundary where the result would dip below a black background.",
     )
     offset: float | Auto = option("auto", help="What the camera reads in the dark.", unit="counts")
     gain: Positive | Auto = option(

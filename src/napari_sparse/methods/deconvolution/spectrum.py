@@ -22,6 +22,8 @@ _LEAST_NOISE = 1e-3
 # Below this many cycles per crop, the window's leakage hides the spectrum.
 _SLOWEST = 2.5
 _BINS = 40
+# Noise that was resampled or filtered is weakest in the finest detail, by up to this factor.
+_MOST_NOISE = 3.0
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,20 @@ def taper(shape: Sequence[int], share: float) -> Array:
     return reduce(np.multiply.outer, lines)
 
 
+def windowed_gram(support: Support, psf: Array, window: Array) -> Array:
+    """Return |H|² as a window on the field smears it, which fills its narrow valleys."""
+    padded = np.nan_to_num(support.embed(window)).astype(np.float64)
+    overlap = support.inverse(np.abs(support.forward(padded)) ** 2)
+    gram = np.abs(support.transfer(psf)).astype(np.float64) ** 2
+    smeared = support.forward(support.inverse(gram) * overlap / overlap.flat[0])
+    return np.abs(smeared).astype(np.float32)
+
+
 def fit_spectrum(
     crops: Array, psf: Array, spacing: Sequence[float], order: float | None = None
 ) -> Spectrum:
     """Maximise Whittle's likelihood of the crops' periodogram, at a given `order` or any."""
-    spread = float(np.nanstd(crops, dtype=np.float64))
+    spread = float(np.nanstd(crops.astype(np.float64)))
     least = _LEAST_NOISE * spread
     bound = max(finest_variance(crops) ** 0.5, least)
     power, gram, symbol = _periodogram(crops / np.float32(bound or 1), psf, spacing)
@@ -71,11 +82,10 @@ def fit_spectrum(
         gradient = [pull @ signal, -pull @ (signal * (symbol - pivot)), pull.sum() * noise]
         return count @ (np.log(model) + power / model), np.array(gradient)
 
-    bounds = [
-        (-30, 30),
-        (order, order) if order else _ORDERS,
-        (2 * np.log(max(least / bound, 0.3)), 0.3),
-    ]
+    # Bridged gaps look like noise in the periodogram, but not to the differences.
+    most = _MOST_NOISE if np.isnan(crops).mean() < 0.01 else 1.1
+    noises = 2 * np.log([max(least / bound, 1 / _MOST_NOISE), most])
+    bounds = [(-30, 30), (order, order) if order else _ORDERS, tuple(noises)]
     fits = (
         minimize(cost, [level, order or 1.5, 0], jac=True, bounds=bounds, tol=1e-12)
         for level in (0, 8)
@@ -95,7 +105,7 @@ def _periodogram(crops: Array, psf: Array, spacing: Sequence[float]) -> list[Arr
     power /= np.sum(np.isfinite(crops) * window**2)
     cycles = [f * n for f, n in zip(support.frequencies(), support.shape, strict=True)]
     usable = np.broadcast_to(sum(each**2 for each in cycles[-2:]) > _SLOWEST**2, np.shape(power))
-    gram = np.abs(support.transfer(psf)) ** 2
+    gram = windowed_gram(support, psf, window)
     return [np.asarray(each)[usable] for each in (power, gram, laplacian(support, spacing))]
 
 
