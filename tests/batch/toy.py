@@ -8,8 +8,10 @@ from napari_sparse.core.settings import SolverSettings
 from napari_sparse.methods.base import Input, Method
 from napari_sparse.solvers.run import Direct
 
-OPTICS = {"z": [-2, 0, 2], "wavelength": 0.55, "pixel_size": 0.25, "prior": "tikhonov"}
-FLAGS = ["--z=-2,0,2", "--wavelength", "0.55", "--pixel-size", "0.25", "--prior", "tikhonov"]
+_QUICK = {"model": "tie", "prior": "tikhonov", "boundary": "periodic"}
+OPTICS = {"z": [-2, 0, 2], "wavelength": 0.55, "pixel_size": 0.25, **_QUICK}
+FLAGS = ["--z=-2,0,2", "--wavelength", "0.55", "--pixel-size", "0.25"]
+FLAGS += [f"--{name}={value}" for name, value in _QUICK.items()]
 
 
 class Blur(Method):

@@ -1,0 +1,141 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+import napari_sparse as ns
+from napari_sparse.cli.flags import flag
+from napari_sparse.io.writing import write
+from napari_sparse.methods import METHODS, get_method
+from tests.batch.toy import FLAGS, OPTICS, defocus_stack, save
+
+
+@pytest.fixture
+def stack(tmp_path):
+    save(tmp_path / "in.tif", defocus_stack(), "ZYX")
+    return defocus_stack()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_option_and_input_has_a_flag(command, name):
+    method, text = get_method(name), command(name, "--help").out
+    for each in (*method.settings.options(), *method.inputs):
+        assert flag(each.name) in text
+
+
+def test_the_overview_loads_no_method():
+    code = (
+        "import runpy, sys\n"
+        "try: runpy.run_module('napari_sparse', run_name='__main__')\n"
+        "finally: print({'numpy', 'numba', 'napari'} & set(sys.modules))"
+    )
+    out = subprocess.check_output([sys.executable, "-c", code, "--help"], text=True)
+    assert all(name in out for name in [*METHODS, "run"])
+    assert out.endswith("set()\n")
+
+
+def test_the_command_gives_the_functions_result_with_its_calibration(command, stack):
+    ending = command("phase", "in.tif", "--z", "-2,0,2", *FLAGS[1:], "-o", "out.tif", "--preview")
+    expected, result = ns.retrieve_phase(stack, **OPTICS), ns.read("out.tif")
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), expected.data)
+    assert (result.data.dtype, result.spacing, result.units) == ("f4", (0.25,) * 2, ("µm",) * 2)
+    assert result.metadata["recipe"]["steps"] == expected.recipe["steps"]
+    assert all(note in ending.out for note in expected.notes)
+    assert "100%" in ending.err
+    assert sorted(path.name for path in Path().iterdir()) == ["in.tif", "out.png", "out.tif"]
+
+
+def test_calibration_comes_from_the_file_and_a_contradiction_is_pointed_out(command, stack):
+    write(ns.Dataset(stack, "ZYX", (2, 0.25, 0.25), ("µm",) * 3), "known.tif")
+    assert command("phase", "known.tif", "--wavelength=0.55", "-qo", "a.tif")[1:] == ("", "")
+    assert ns.read("a.tif").spacing == (0.25, 0.25)
+    ending = command("phase", "known.tif", "--wavelength=0.55", "--pixel-size=0.5", "-o", "b.tif")
+    assert "pixel_size = 0.5, though the data say 0.25" in ending.out
+
+
+@pytest.mark.parametrize(("output", "result"), [("o.tif", "o.tif"), ("o", "o/c_phase.ome.tif")])
+def test_single_planes_are_one_stack_in_the_order_given(command, stack, output, result):
+    planes = [
+        save(Path(f"{name}.tif"), plane, "YX") for name, plane in zip("cab", stack, strict=True)
+    ]
+    command("phase", *planes, *FLAGS, "-o", output)
+    np.testing.assert_array_equal(ns.read(result).data, ns.retrieve_phase(stack, **OPTICS).data)
+
+
+def test_axes_can_be_named(command, stack):
+    np.save("series.npy", np.stack([stack, defocus_stack(1)], axis=1))
+    command("phase", "series.npy", "--axes", "ztyx", *FLAGS, "-o", "out.zarr")
+    result = ns.read("out.zarr")
+    assert result.axes == "TYX"
+    np.testing.assert_array_equal(result.data[0], ns.retrieve_phase(stack, **OPTICS).data)
+
+
+@pytest.mark.parametrize("output", ["cells.tif", "cells.csv"])
+def test_a_table_is_written_beside_the_labels_or_in_their_place(command, stack, output):
+    phase = ns.retrieve_phase(stack, **OPTICS).data
+    save(Path("phase.tif"), np.stack([phase, phase]), "TYX")
+    command("segment", "phase.tif", "--pixel-size", "0.25", "-o", output)
+    with Path("cells.csv").open(encoding="utf-8-sig") as file:
+        assert [row["time"] for row in csv.DictReader(file)] == ["0", "0", "1", "1"]
+    assert {path.name for path in Path().glob("cells*")} == {output, "cells.csv"}
+
+
+def test_numbered_flow_files_are_a_series_for_one_output(command, rng):
+    for time in range(3):
+        write(ns.Dataset(rng.normal(5, 1, (9, 8, 2)), "YXV"), f"field{time}.npz")
+    command("flow", "field*.npz", "--tau", "0.1", "-o", "series.npz")
+    assert ns.read("series.npz").sizes == {"T": 3, "Y": 9, "X": 8, "V": 2}
+    command("flow", "field*.npz", "--tau", "0.1", "-o", "each", "--format", "csv")
+    assert ns.read("each/field2_flow.csv").axes == "YXV"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["in.tif", "--z=-2,0,2", "--wavelength=0.55"], "--pixel-size"),
+        (["in.tif", *FLAGS, "--tau", "much"], "tau is 'much'"),
+        (["in.tif", *FLAGS, "--z=0,1"], "z"),
+        (["absent.tif", *FLAGS], "absent.tif"),
+        (["in.tif", *FLAGS, "--axes", "YX"], "axes"),
+        (["in.tif", *FLAGS, "--memory", "1kB"], "needs about"),
+        (["in.tif", *FLAGS, "--memory", "4"], "its unit"),
+        (["in.tif", *FLAGS, "--workers", "0"], "--workers"),
+        (["in.tif", *FLAGS, "--watch"], "folder"),
+        (["in.tif", *FLAGS, "--format", "zarr"], "--format"),
+        (["in.tif", *FLAGS, "-o", "out.jpg"], ".tif"),
+        (["in.tif", *FLAGS, "-o", "out.vti"], "makes an image"),
+        (["in.tif", *FLAGS, "-o", "in.tif/out.tif"], "in.tif"),
+        (["in.tif", *FLAGS, "-o", "in.tif", "--overwrite"], "never overwritten"),
+        ([".", *FLAGS, "-o", "."], "taken for inputs"),
+    ],
+)
+def test_a_fault_is_one_message_and_leaves_nothing(command, stack, words, message):
+    ending = command("phase", "-o", "out.tif", "-q", *words, status=1)
+    assert ending.err.startswith("error: ")
+    assert ending.err.count("\n") == 1
+    assert message in ending.err
+    assert [path.name for path in Path().iterdir()] == ["in.tif"]
+
+
+@pytest.mark.parametrize("existing", ["out.tif", "out.png"])
+def test_an_existing_file_is_refused_before_computing(command, stack, monkeypatch, existing):
+    Path(existing).write_text("mine")
+    words = ["phase", "in.tif", *FLAGS, "-o", "out.tif", "--preview"]
+    with monkeypatch.context() as patch:
+        patch.setattr(get_method("phase"), "start", None)
+        assert "--overwrite" in command(*words, status=1).err
+    assert Path(existing).read_text() == "mine"
+    command(*words, "--overwrite")
+    assert Path(existing).stat().st_size > 100
+
+
+def test_neither_a_link_to_an_input_nor_a_psf_is_overwritten(command, stack):
+    save(Path("psf.tif"), np.ones((3, 3), np.float32), "YX")
+    Path("link.tif").hardlink_to("in.tif")
+    for output in "psf.tif", "link.tif":
+        words = ["deconvolve", "in.tif", "--psf", "psf.tif", "-o", output, "--overwrite"]
+        assert "never overwritten" in command(*words, status=1).err
