@@ -22,11 +22,15 @@ _SLAB_BYTES = 32 * 2**20
 
 @dataclass(frozen=True, eq=False)
 class Deferred:
-    """An array in a file. It holds no open handle, so it can travel to another process."""
+    """An array in a file. It holds no open handle, so it can travel to another process.
+
+    If it is `indivisible`, any part of it costs as much to read as all of it.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fetch: Callable[[Index], Array]
+    indivisible: bool = False
 
     @property
     def ndim(self) -> int:
@@ -123,7 +127,7 @@ def to_dask(array: Any, axes: str) -> Any:
         return array
     if isinstance(array, np.ndarray):
         array = load(array)
-    whole = "ZYXV" if "V" in axes else "YXS"
+    whole = axes if getattr(array, "indivisible", False) else "ZYXV" if "V" in axes else "YXS"
     chunks = tuple(-1 if axis in whole else 1 for axis in axes[: array.ndim])
     meta = np.empty((0,) * array.ndim, array.dtype)
     return da.from_array(array, chunks, name=False, fancy=False, meta=meta)
@@ -156,8 +160,8 @@ def slabs(array: Any, whole: int = 0) -> Iterator[Array]:
         return
     row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
     start = 0
-    for stop in np.cumsum(chunks[0]) if chunks else range(1, len(array) + 1):
-        if stop == len(array) or (stop - start + 1) * row_bytes > _SLAB_BYTES:
+    for stop in np.cumsum(chunks[0]) if chunks else range(1, array.shape[0] + 1):
+        if stop == array.shape[0] or (stop - start + 1) * row_bytes > _SLAB_BYTES:
             if stop - start == 1:
                 yield from slabs(array[start], whole)
             else:

@@ -148,9 +148,13 @@ def _read_files(paths: list[Path], hints: Hints) -> Dataset:
     if found.paths == paths[::-1]:
         notes.append("The files were put in natural order, the reverse of the order given.")
     metadata = {**dataset.metadata, "notes": notes}
-    if "Z" in sizes and found.z:
+    z = found.z
+    if metadata.pop("stage_z", None) is not None and "Z" in sizes and not z:
+        # Z is the innermost of the new axes, so the first files are one stack.
+        z = [_read_file(path, hints).metadata.get("stage_z") for path in found.paths[: sizes["Z"]]]
+    if "Z" in sizes and z and len(set(z) - {None}) == sizes["Z"]:
         steps = {axis: dataset.step(axis) for axis in "YX"}
-        return calibrated_image(dataset.data, dataset.axes, steps, **metadata | {"z": found.z})
+        return calibrated_image(dataset.data, dataset.axes, steps, **metadata | {"z": z})
     return replace(dataset, metadata=metadata)
 
 

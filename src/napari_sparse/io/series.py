@@ -18,9 +18,9 @@ Loader = Callable[[], Dataset]
 _GRID_TOLERANCE = 0.05
 
 
-def join_times(loaders: Sequence[Loader], *, lazy: bool) -> Dataset:
-    """Return the time points of one file as a series, or the only one as it is."""
-    if len(loaders) == 1:
+def join_times(loaders: Sequence[Loader], record: Mapping[str, Any], *, lazy: bool) -> Dataset:
+    """Return the time points of one file as a series. A single one gets no T, unless recorded."""
+    if len(loaders) == 1 and "T" not in record.get("axes", ""):
         return loaders[0]()
     labelled = {f"time point {time}": loader for time, loader in enumerate(loaders)}
     return join(labelled, {"T": len(loaders)}, lazy=lazy)

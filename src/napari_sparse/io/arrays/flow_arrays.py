@@ -119,11 +119,13 @@ def _flow(roles: dict[str, Variable], hints: Hints, record: Mapping[str, Any]) -
         {},
         units={axis: length_unit(units[axis]) for axis in axes.lines},
         signs={"y": -1} if "piv_flags" in roles else signs,
+        as_stored="x" not in roles and not roles["u"].dims,
         metadata={"velocity_unit": velocity_unit(units.get("u")), "venc": _venc(roles, axes)},
     )
     frames = _Frames(roles, axes, blank, program, hints.y_axis, record)
     count = 1 if axes.time is None else shape[axes.time]
-    return join_times([partial(frames.read, time) for time in range(count)], lazy=hints.lazy)
+    loaders = [partial(frames.read, time) for time in range(count)]
+    return join_times(loaders, record, lazy=hints.lazy)
 
 
 def _venc(roles: Variables, axes: Axes) -> float | list[float] | None:

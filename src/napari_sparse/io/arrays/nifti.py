@@ -67,7 +67,7 @@ def _flow(
         lines, {}, units=dict.fromkeys(lines, unit), metadata={"notes": [note] * (not aligned)}
     )
     loaders = [partial(_frame, data, time, blank, hints.y_axis) for time in range(data.shape[3])]
-    return join_times(loaders, lazy=hints.lazy)
+    return join_times(loaders, {}, lazy=hints.lazy)
 
 
 def _frame(data: Any, time: int, blank: Field, y_axis: str | None) -> Dataset:

@@ -62,11 +62,8 @@ def _member(
     path: Path, member: zipfile.ZipInfo, start: int, shape: tuple[int, ...], dtype: Any, order: str
 ) -> Any:
     if member.compress_type != zipfile.ZIP_STORED or not shape or 0 in shape:
-        return Deferred(
-            shape,
-            native(dtype),
-            partial(_fetch_member, path.absolute(), member.filename, shape, dtype),
-        )
+        fetch = partial(_fetch_member, path.absolute(), member.filename, shape, dtype)
+        return Deferred(shape, native(dtype), fetch, indivisible=True)
     with path.open("rb") as file:
         file.seek(member.header_offset)
         lengths = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))

@@ -38,6 +38,8 @@ class Field:
         The unit of each line, where it is known.
     signs
         -1 for each axis that points left or up on the source's screen.
+    as_stored
+        Whether to keep the order of the array axes. If not, x becomes the last.
     """
 
     lines: Mapping[str, Array]
@@ -47,6 +49,7 @@ class Field:
     extras: Mapping[str, Array] = field(default_factory=dict)
     units: Mapping[str, str | None] = field(default_factory=dict)
     signs: Mapping[str, int] = field(default_factory=dict)
+    as_stored: bool = False
     metadata: Mapping[str, Any] = field(default_factory=dict)
 
     def to_dataset(
@@ -85,7 +88,7 @@ class Field:
         long = "".join(name for name, line in self.lines.items() if len(line) > 1)
         if len(long) < 2:
             raise ValueError("The vectors lie on one line. A field needs at least 2 × 2 of them.")
-        return long
+        return long if self.as_stored else "".join(sorted(long, reverse=True))
 
     def _on_even_grid(
         self, grid: "_Grid", data: Array, present: Array, record: Mapping[str, Any]

@@ -14,7 +14,7 @@ from napari_sparse.io.flows.text import Line, Table, is_row, split
 _TECPLOT_NAMES = re.compile(
     r"\bVARIABLES\s*=(.*?)(?=\bZONE\b|\bDATASETAUXDATA\b|\Z)", re.IGNORECASE | re.DOTALL
 )
-_TECPLOT_DATA = re.compile(r"[\s\"]*([-+.]?\d|-?nan\b)", re.IGNORECASE)
+_NUMBER_FIRST = re.compile(r"[\s\"]*([-+.]?\d|-?nan\b)", re.IGNORECASE)
 _MOST_HEADER_LINES = 500
 
 
@@ -98,6 +98,8 @@ def _column_names(table: Table) -> list[str]:
                 names = re.findall(r"(?:vector type|[^\s\[(]+)(?:\s*[\[(].*?[\])])*", line, re.I)
             if not _are_vectors(names):
                 continue
+            if damaged := [text for text in below if _NUMBER_FIRST.match(text)]:
+                raise ValueError(f"The row {damaged[0][:60]!r} lacks cells. Mend or delete it.")
             units = split(below[-1], delimiter) if below else []
             if len(units) == len(names):
                 return [f"{n} [{unit.strip('[]()')}]" for n, unit in zip(names, units, strict=True)]
@@ -146,7 +148,7 @@ def _davis(table: Table, header: str, match: re.Match[str]) -> Sheet:
 
 
 def _tecplot_names(lines: Sequence[Line]) -> list[str]:
-    top = [line for _, line in lines[:_MOST_HEADER_LINES] if not _TECPLOT_DATA.match(line)]
+    top = [line for _, line in lines[:_MOST_HEADER_LINES] if not _NUMBER_FIRST.match(line)]
     listed = _TECPLOT_NAMES.search("\n".join(line for line in top if not line.startswith("#")))
     if not listed:
         return []
@@ -161,7 +163,7 @@ def _tecplot(lines: Sequence[Line], decimal: str | None) -> Sheet:
     names = _tecplot_names(lines)
     zones: list[tuple[list[str], list[Line]]] = [([], [])]
     for number, line in lines:
-        if _TECPLOT_DATA.match(line):
+        if _NUMBER_FIRST.match(line):
             zones[-1][1].append((number, line))
         elif zones[-1][1] and re.match(r"\s*ZONE\b", line, re.IGNORECASE):
             zones.append(([line], []))

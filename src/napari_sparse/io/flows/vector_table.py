@@ -90,9 +90,8 @@ def from_columns(
             metadata={"program": program.name, "velocity_unit": speed, "notes": notes},
         ).to_dataset(hints.y_axis, record)
 
-    if "t" not in grid.lines:
-        return frame(...)
-    return join_times([partial(frame, time) for time in np.argsort(grid.lines["t"])], lazy=False)
+    times = np.argsort(grid.lines["t"]) if "t" in grid.lines else [...]
+    return join_times([partial(frame, time) for time in times], record, lazy=False)
 
 
 def _quantities(sheet: Sheet) -> dict[str, Column]:
@@ -126,8 +125,9 @@ def _check_end(grid: Placement, program: Program) -> list[str]:
     """Notice a list that runs through its grid without a gap, and then stops short."""
     absent = int(np.prod(grid.shape)) - len(grid.index)
     listed = np.unravel_index(grid.index, grid.shape)
+    counted = np.arange(len(grid.index))
     orders = (listed, grid.shape), (listed[::-1], grid.shape[::-1])
-    if not absent or all((np.diff(np.ravel_multi_index(*order)) != 1).any() for order in orders):
+    if not absent or not any(np.array_equal(np.ravel_multi_index(*o), counted) for o in orders):
         return []
     finding = f"The table stops {absent} vector(s) before the end of its grid"
     if program.name:

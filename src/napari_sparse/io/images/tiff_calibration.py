@@ -22,12 +22,17 @@ def calibration(tiff: Any, number: int, axes: str, shape: tuple[int, ...]) -> di
     found: dict[str, Any] = {}
     # From the least specific source to the most.
     for source in _tags(page), _description(page, notes), _micro_manager(tiff), _ome(tiff, number):
-        found |= {name: value for name, value in source.items() if value}
+        found |= {
+            name: value
+            for name, value in source.items()
+            if value or (name, value) == ("stage_z", 0)
+        }
     planes = dict(zip(axes, shape, strict=True)).get("Z")
     return {
         "steps": {axis: found.get(axis) for axis in "ZYX"},
         "z": found["z"] if len(set(found.get("z", ()))) == planes else None,
         "wavelength": found.get("wavelength"),
+        "stage_z": None if planes else found.get("stage_z"),
     }
 
 
@@ -70,7 +75,10 @@ def _micro_manager(tiff: Any) -> dict[str, Any]:
     plane = tiff.pages.first.tags.valueof("MicroManagerMetadata", {})
     summary = (tiff.micromanager_metadata or {}).get("Summary") or plane.get("Summary", {})
     pixel = to_micrometres(plane.get("PixelSizeUm") or summary.get("PixelSize_um"), "µm")
-    return {"X": pixel, "Y": pixel, "Z": to_micrometres(summary.get("z-step_um"), "µm")}
+    step, stage = (
+        to_micrometres(z, "µm") for z in (summary.get("z-step_um"), plane.get("ZPositionUm"))
+    )
+    return {"X": pixel, "Y": pixel, "Z": step, "stage_z": stage}
 
 
 def _ome_images(tiff: Any) -> list[ElementTree.Element]:

@@ -15,12 +15,11 @@ def read_vendor(path: Path, hints: Hints) -> Dataset:
     remedy = f"pip install bioio bioio-{PLUGINS[path.suffix.lower()]}"
     try:
         from bioio import BioImage
-        from bioio_base.exceptions import UnsupportedFileFormatError
     except ImportError:
         raise ValueError(f"This format is read by bioio. Install it: {remedy}.") from None
     try:
         image = BioImage(path)
-    except UnsupportedFileFormatError as error:
+    except Exception as error:  # Each of its plugins has exceptions of its own.
         raise ValueError(f"It is damaged, or its reader is missing: {remedy}.") from error
     count = len(image.scenes)
     image.set_scene(hints.number(count))

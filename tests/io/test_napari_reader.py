@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from napari.layers import Layer
+
+from napari_sparse import Dataset
+from napari_sparse.io.layers import arrows, vectors_layer
+from napari_sparse.io.napari_reader import get_reader
+from napari_sparse.io.writing import write
+from tests.io.fields import as_text, rows
+
+
+def opened(path):
+    (layer,) = get_reader(str(path))(str(path))
+    return Layer.create(*layer)
+
+
+def test_an_image_opens_with_its_calibration(tmp_path):
+    image = Dataset(np.ones((2, 4, 5, 3)), "CZYX", (3, 2, 1), ("µm",) * 3, metadata={"z": [1]})
+    write(image, tmp_path / "cell.ome.tif")
+    layer = opened(tmp_path / "cell.ome.tif")
+    assert (layer.name, layer.axis_labels, list(layer.scale)) == ("cell", (*"czyx",), [1, 3, 2, 1])
+    assert str(layer.units[-1]) == "micrometer"
+    assert layer.metadata["napari_sparse"]["metadata"]["z"] == [1]
+
+
+def test_complex_data_shows_its_magnitude_and_keeps_its_phase(tmp_path):
+    np.save(tmp_path / "a.npy", np.full((4, 5), 2j))
+    layer = opened(tmp_path / "a.npy")
+    assert (layer.data[0, 0], layer.metadata["napari_sparse"]["dataset"].data[0, 0]) == (2, 2j)
+
+
+def test_a_saved_segmentation_opens_as_labels(tmp_path):
+    write(Dataset(np.eye(4, dtype=np.int32), "YX", metadata={"recipe": {}}), tmp_path / "a.tif")
+    assert type(opened(tmp_path / "a.tif")).__name__ == "Labels"
+
+
+@pytest.mark.parametrize("header", ["", "x y u v\n"])
+def test_a_flow_opens_as_vectors_where_the_file_puts_them(tmp_path, header):
+    table = rows()
+    table[0, 2] = np.nan
+    (tmp_path / "a.txt").write_text(header + as_text(table))
+    layer = opened(tmp_path / "a.txt")
+    world = np.hstack(
+        [layer.data[:, 0] * layer.scale + layer.translate, layer.data[:, 1] * layer.scale]
+    )
+    np.testing.assert_allclose(world, table[1:, [1, 0, 3, 2]] * [-1, 1, -1, 1], atol=1e-5)
+    assert layer.metadata["napari_sparse"]["dataset"].data.shape == (5, 6, 2)
+
+
+def test_a_large_flow_is_thinned_but_keeps_every_slice():
+    vectors, speed = arrows(Dataset(np.ones((3, 200, 300, 3), np.float32), "TYXV"))
+    assert len(vectors) == len(speed) < 3 * 64**2
+    assert np.unique(vectors[:, 0, 0]).tolist() == [0, 1, 2]
+    assert not vectors[:, 1, 0].any()
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_a_still_or_empty_flow_makes_a_layer(value):
+    layer = Layer.create(*vectors_layer(Dataset(np.full((3, 3, 2), value), "YXV"), "a"))
+    assert len(layer.data) == (9 if value == 0 else 0)
+
+
+def test_files_that_are_not_ours_are_left_to_others(tmp_path, rng):
+    (tmp_path / "points.csv").write_text("index,axis-0,axis-1,axis-2\n" + as_text(rows(), ","))
+    (tmp_path / "numbers.txt").write_text(as_text(rng.random((9, 4))))
+    (tmp_path / "notes.txt").write_text("40x water")
+    (tmp_path / "other.h5").write_text("not HDF5")
+    (tmp_path / "folder").mkdir()
+    np.save(tmp_path / "plain.npy", np.ones((4, 5)))
+    np.savez(tmp_path / "weights.npz", a=np.ones((4, 5)), b=np.ones((4, 5)))
+    for path in *tmp_path.iterdir(), tmp_path / "absent.tif", "https://example.org/a.zarr":
+        assert get_reader(str(path)) is None, path
