@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 
+from napari_sparse import Dataset
+from napari_sparse.io.layers import image_layer
 from napari_sparse.samples.coherent import rough_object, transparent_object
+from napari_sparse.simulate.coherent import band_limited, random_phase, shapes
+from napari_sparse.simulate.measures import snr
 from napari_sparse.widgets.coherent import CoherentWidget
 
 
@@ -32,3 +36,12 @@ def test_steering_smooths_and_another_operator_starts_afresh(dock, finish):
     assert widget.form.editors["distance"].native.isHidden()
     assert not widget.form.editors["pitch"].native.isHidden()
     assert not {"tau", "distance", "sideband"} & widget.options().keys()
+
+
+def test_a_complex_layer_is_reconstructed(dock, finish):
+    hologram = band_limited((48, 48)).forward(random_phase(shapes(48)))
+    widget = dock(CoherentWidget, [image_layer(Dataset(hologram, "YX"), "spectrum")])
+    widget.set_options({"operator": "fourier", "shape": (48, 48)})
+    widget.run()
+    finish(widget)
+    assert snr(shapes(48), widget.outputs.get("magnitude").data) > 18
