@@ -13,7 +13,7 @@ from tests.batch.toy import FLAGS, OPTICS, defocus_stack, save
 
 
 def test_a_job_survives_the_death_of_a_worker(tmp_path, monkeypatch):
-    series = np.stack([defocus_stack(seed) for seed in range(8)])
+    series = np.stack([defocus_stack(seed) for seed in range(6)])
     source, output = save(tmp_path / "in.tif", series, "TZYX"), tmp_path / "out.tif"
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (

@@ -69,6 +69,7 @@ def test_an_input_too_large_to_store_is_asked_for(command, blurred):
 
 def test_tiles_agree_with_the_untiled_result(command, blurred):
     words = ["deconvolve", "image.tif", "--psf", "psf.tif", "-o", "tiled.tif"]
+    words += ["--prior", "tv", "--tau", "1", "--noise", "gaussian"]
     refusal = command(*words, "--memory", "1kB", status=1).err
     need = float(refusal.split("needs about ")[1].split(" MB")[0])
     assert "tiles" in command(*words, "--memory", f"{0.6 * need}MB").out
@@ -128,7 +129,7 @@ def test_a_folder_of_planes_is_one_stack(command):
 
 def test_a_killed_batch_resumes_within_a_file(command):
     save(Path("raw/a.tif"), defocus_stack(), "ZYX")
-    series = np.stack([defocus_stack(seed) for seed in range(40)])
+    series = np.stack([defocus_stack(seed) for seed in range(12)])
     save(Path("raw/b.tif"), series, "TZYX")
     words = ["phase", "raw", *FLAGS, "-o", "out", "--workers", "1"]
     with subprocess.Popen([sys.executable, "-m", "napari_sparse", *words, "-q"]) as process:

@@ -139,3 +139,32 @@ def test_neither_a_link_to_an_input_nor_a_psf_is_overwritten(command, stack):
     for output in "psf.tif", "link.tif":
         words = ["deconvolve", "in.tif", "--psf", "psf.tif", "-o", output, "--overwrite"]
         assert "never overwritten" in command(*words, status=1).err
+
+
+@pytest.mark.parametrize(
+    ("names", "order"),
+    [
+        (["n2", "n1", "n3"], [0, 1, 2]),
+        (["z0", "z+2", "z-2"], [1, 2, 0]),
+        (["z+2", "z-2", "z0"], [0, 1, 2]),
+        (["n10", "n8", "n9"], [0, 1, 2]),
+    ],
+    ids=["listed", "listed with z", "wildcard with z", "wildcard"],
+)
+def test_each_plane_meets_its_own_z(command, stack, names, order):
+    planes = {"n2": 0, "n1": 1, "n3": 2, "z-2": 0, "z0": 1, "z+2": 2, "n8": 0, "n9": 1, "n10": 2}
+    paths = [save(Path(f"{name}.tif"), stack[planes[name]], "YX") for name in names]
+    z = ",".join(str(OPTICS["z"][index]) for index in order)
+    command("phase", *paths, *FLAGS, f"--z={z}", "-o", "out.tif")
+    expected = ns.retrieve_phase(stack, **OPTICS).data
+    np.testing.assert_allclose(ns.read("out.tif").data, expected, atol=1e-4)
+
+
+def test_the_planes_of_a_channel_share_their_choices_as_in_the_function(command, rng):
+    image = rng.normal(np.reshape([10, 20, 40, 100, 200, 400], (2, 3, 1, 1)), 3, (2, 3, 24, 24))
+    psf = np.outer([1, 2, 1], [1, 2, 1])
+    np.save("in.npy", image)
+    np.save("psf.npy", psf)
+    command("deconvolve", "in.npy", "--axes=CZYX", "--psf=psf.npy", "--prior=tv", "-o", "out.npy")
+    expected = ns.deconvolve(image, psf, axes="CZYX", prior="tv").data
+    np.testing.assert_allclose(np.load("out.npy"), expected, rtol=1e-4)

@@ -1,7 +1,6 @@
 """A recipe on many files: nothing is overwritten, a bad file stops no other, a rerun resumes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -101,11 +100,13 @@ class Batch:
             status = f"{len(ended)} of {len(orders)} files" if len(orders) > 1 else status
             self.progress((index + part) / len(self.recipe.steps), status)
 
-        with ExitStack() as cleanup:
-            cleanup.callback(lambda: [job.store.release() for job in opened])
+        try:
             for job in drive(jobs(), self.workers, progress):
                 end(self._close(job, opened[job]))
                 del opened[job]
+        finally:
+            for job in opened:
+                job.store.release()
         return [order for order in orders if ended[order]]
 
     def _open(self, index: int, order: Order, opened: dict[Job, _Opened]) -> Job | None:

@@ -22,7 +22,6 @@ from napari_sparse.io.recipes import recipe_of
 from napari_sparse.io.record import decode_record, encode_record
 from napari_sparse.methods.base import Result, Values
 
-_MASKS = ("valid", "domain")
 _EXTRA = "extra-"
 
 
@@ -157,7 +156,7 @@ def _arrays(output: Dataset, piece: Piece | None = None) -> dict[str, Any]:
     """Return the arrays of one frame's output, by their names in the store."""
     arrays = {"data": output.data}
     if piece is None or piece.tile is None:
-        arrays |= {name: getattr(output, name) for name in _MASKS}
+        arrays |= {"valid": output.valid, "domain": output.domain}
         arrays |= {_EXTRA + name: array for name, array in output.extras.items()}
     return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
@@ -180,7 +179,8 @@ def _join(plan: Plan, frame: Values, arrays: dict[str, Any]) -> Dataset:
     return replace(
         joined,
         **calibration,
-        **{name: arrays.get(name) for name in _MASKS},
+        valid=arrays.get("valid"),
+        domain=arrays.get("domain"),
         extras={k.removeprefix(_EXTRA): v for k, v in arrays.items() if k.startswith(_EXTRA)},
         metadata=frame["metadata"],
     )

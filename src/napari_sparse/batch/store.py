@@ -77,6 +77,7 @@ class Store:
     ) -> None:
         """Write part of an array, which is made with this shape and chunks if it is new."""
         import zarr
+        from zarr.codecs import BytesCodec
 
         if name not in self._arrays:
             self._arrays[name] = zarr.open_array(
@@ -85,7 +86,7 @@ class Store:
                 shape=shape,
                 chunks=chunks,
                 dtype=values.dtype,
-                codecs=[zarr.codecs.BytesCodec()],
+                codecs=[BytesCodec()],
             )
         self._arrays[name][index] = values
 

@@ -181,7 +181,7 @@ def _parse_step(step: Any, folder: Path) -> Step:
     method = get_method(step["method"])
     options = {str(k): v for k, v in _entry(step, "settings", dict).items() if v is not None}
     declared = {each.name: each for each in method.inputs}
-    inputs = {}
+    inputs: dict[str, Any] = {}
     for name, stored in _entry(step, "inputs", dict).items():
         if name not in declared:
             raise ValueError(f"The method {method.name} takes no input {name!r}.")
