@@ -90,10 +90,14 @@ def finest_variance(crops: Array) -> float:
 def _samples(crops: Array, order: int) -> tuple[Array, Array]:
     """Return local means, and squared differences of an even order that estimate the variance."""
     means = detail = crops.astype(np.float64)
+    # Each pixel's variance enters a difference with the square of its weight.
+    shares = np.array([math.comb(order, i) ** 2 for i in range(order + 1)]) / math.comb(
+        2 * order, order
+    )
     for axis in range(1, crops.ndim):
         if crops.shape[axis] > 2 * order:
             detail = np.diff(detail, order, axis) / math.comb(2 * order, order) ** 0.5
-            means = ndimage.correlate1d(means, np.full(order + 1, 1 / (order + 1)), axis)
+            means = ndimage.correlate1d(means, shares, axis)
             means = means.take(range(order // 2, means.shape[axis] - order // 2), axis)
     seen = np.isfinite(detail)
     if detail.shape != crops.shape and seen.sum() >= _FEWEST_SAMPLES:

@@ -18,9 +18,10 @@ _CANDIDATES = ("hybrid", "tv", "hessian", "laplacian")
 # With fewer pixels, the risk estimate is noisier than the first guess.
 _FEWEST_PIXELS = 400
 _FIRST_STEPS, _NEXT_STEPS = 40, 18
-# What a good fit leaves unexplained, relative to the noise, and more than any right model does.
-_USUAL_MISFIT, _WRONG_MODEL = 0.55, 1.2
-# τ stays within this factor below the first guess. Less would only fit an error of the PSF.
+# What a fit leaves unexplained, relative to the noise: at a good τ; at most, if the PSF and the
+# noise are right; and where they are plainly not.
+_USUAL_MISFIT, _DOUBTFUL_MISFIT, _WRONG_MISFIT = 0.55, 1.2, 2.0
+# In doubt, τ stays above this share of the first guess. Less would fit the PSF's error.
 _LEAST_SHARE = 0.2
 _DICTIONARY_OVER_TV = 2.0
 
@@ -59,7 +60,7 @@ def _least_risk(
     for settings in guesses:
         checkpoint(f"Choosing τ for {settings.prior}")
         tau, risk, misfit = _search(trials, settings)
-        if not results and misfit > _WRONG_MODEL and settings.prior != "sparse":
+        if not results and misfit > _WRONG_MISFIT and settings.prior != "sparse":
             # The risk would reward fitting the model's error, so that error is counted as noise.
             notes.append("The PSF and the noise do not fully explain the image, so τ is cautious.")
             return settings, float(settings.tau) * min(math.sqrt(misfit / _USUAL_MISFIT), 4)
@@ -75,15 +76,13 @@ def _search(trials: Trials, settings: DeconvolutionSettings) -> tuple[float, flo
     least = _LEAST_SHARE * run.tau
 
     def risk(tau: float) -> float:
-        if tau < least / 2:
-            return math.inf
         run.tau = tau
         value, misfit = trials.risk(run.solve(_NEXT_STEPS).estimate)
         misfits.append(misfit)
         return value
 
     tau, value = search_tau(risk, run.tau)
-    return max(tau, least), value, min(misfits)
+    return max(tau, least * (min(misfits) > _DOUBTFUL_MISFIT)), value, min(misfits)
 
 
 def _best_step(trials: Trials, settings: DeconvolutionSettings) -> int:

@@ -67,8 +67,8 @@ class DeconvolutionSettings(DictionarySettings):
     )
     nonnegative: bool | Auto = option(
         "auto",
-        help="Keep the result at or above the offset. auto: with Poisson noise, or with an unknown "
-        "boundary where the result would dip below a black background.",
+        help="Keep the result at or above the offset. auto: with Poisson noise, or where it would "
+        "dip below a black background, unless the boundary is periodic.",
     )
     offset: float | Auto = option("auto", help="What the camera reads in the dark.", unit="counts")
     gain: Positive | Auto = option(
