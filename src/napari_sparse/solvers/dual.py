@@ -26,7 +26,7 @@ _SMALLEST_OBJECTIVE = 1e-5
 _CONSTRAINT = -1
 # The primal-dual method's primal step, found by trial: a part in proportion to τ, and a part
 # that keeps gaps moving when τ is small.
-_PACE, _PACE_IN_GAPS = 0.2, 0.01
+_PACE, _PACE_IN_GAPS = 0.15, 0.005
 # That method's gap counts the descent of its last step this many times over.
 _STEPS_LEFT = 20
 
@@ -56,6 +56,8 @@ class DualFista(Run):
         w at each grid point, about 1 where the data are good; None for 1 everywhere.
     strength
         A positive factor on the prior at each grid point; None for 1 everywhere.
+    start
+        The first estimate, if it is not `data`. Only the primal-dual method can use one.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class DualFista(Run):
         tol: float,
         weights: Array | None = None,
         strength: Array | None = None,
+        start: Array | None = None,
     ) -> None:
         super().__init__(tau, tol)
         self._operator, self._bound = operator, operator.bound() or 1.0
@@ -79,7 +82,8 @@ class DualFista(Run):
             [(t.rows, t.columns, CODES[t.norm] if t.norm else _CONSTRAINT) for t in terms], np.int64
         )
         self._radii = np.array([term.weight for term in terms], np.float32)
-        self._x, self._ahead = self._y.copy(), self._y.copy()
+        self._x = np.array(data if start is None else start, np.float32).reshape(self._y.shape)
+        self._ahead = self._x.copy()
         self._p, self._older = np.zeros((2, len(operator.rows), self._y.shape[1]), np.float32)
         self._t, self._momentum, self._age = 1.0, 0.0, 0
 

@@ -38,6 +38,8 @@ class Smoothing(Run):
         w at each grid point.
     start
         The first estimate, if it is not `data`.
+    further
+        A positive semi-definite map that is added to LᵀL.
     """
 
     def __init__(
@@ -49,10 +51,11 @@ class Smoothing(Run):
         tol: float,
         weights: Array,
         start: Array | None = None,
+        further: Callable[[Array], Array] | None = None,
     ) -> None:
         super().__init__(tau, tol)
         self._y, self._operator, self._weights = data, operator, weights
-        self._preconditioner = preconditioner
+        self._preconditioner, self._further = preconditioner, further
         self._x = (data if start is None else start).copy()
         self._differences = np.empty((len(operator.rows), *operator.grid), np.float32)
         self._direction: Array | None = None
@@ -67,6 +70,8 @@ class Smoothing(Run):
 
     def _bending(self, x: Array) -> Array:
         out = self._operator.adjoint(self._operator.forward(x, self._differences))
+        if self._further:
+            out += self._further(x)
         out *= self._stiffness
         return out
 

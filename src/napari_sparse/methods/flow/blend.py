@@ -26,7 +26,10 @@ MEMBERS = (
     Prior("smooth", 2),
     Prior("smooth", 3),
     Prior("smooth", 4),
+    Prior("smooth", 2, adaptive=True),
 )
+# The last member only fills gaps, at a part of the τ of its plain form.
+_STEERED, _PLAIN, _STEERED_TAU = 7, 4, 0.2
 BLEND_LENGTH = 3 * len(MEMBERS) + 2
 
 # A member stays if it lowers the risk by this share, and by more than chance would (in variances).
@@ -37,9 +40,9 @@ _LEAST_SHARE = -0.6
 _FEW_GAPS = 0.02
 # The deepest gap that each member may fill: sparse priors are slow to cross a wide one, and
 # splines of high order swing wildly in it.
-_DEEPEST = (8, 8, 8, np.inf, np.inf, 16, 4)
+_DEEPEST = (8, 8, 8, np.inf, np.inf, 16, 4, 8)
 # A duality gap overstates the error of a sparse member, which shares its result with others.
-_SLACK = 10
+_SLACK = 4
 # A filled value may leave the measured range by this share of it.
 _OVERSHOOT = 0.25
 
@@ -144,7 +147,7 @@ def choose_blend(field: Field) -> Blend:
     gap_shares, gap_projection = shares.clip(0) / shares.clip(0).sum(), projection
     if field.gaps.sum() > _FEW_GAPS * field.domain.sum() or deepest > 2:
         checkpoint("Choosing how to fill the gaps")
-        tame = {i: taus[i] for i in pairs if deepest <= _DEEPEST[i]}
+        tame = {i: taus[i] for i in (*pairs, _STEERED) if deepest <= _DEEPEST[i]}
         if cuts := folds(part, float(field.depth[field.gaps].mean())):
             gap_shares, gap_projection = _validated_shares(part, cuts, tame)
     ratios = taus / field.noise ** np.array([_power(member) for member in MEMBERS])
@@ -162,7 +165,7 @@ def _power(member: Prior) -> int:
 
 def _tune_members(stein: Stein) -> tuple[Array, dict[int, Pair]]:
     taus, pairs = np.zeros(len(MEMBERS)), {}
-    for index, member in enumerate(MEMBERS):
+    for index, member in enumerate(MEMBERS[:_STEERED]):
         start = member.typical_tau(stein.field)
         if member.order == 4 and min(pairs, key=lambda i: stein.risk(pairs[i])) != index - 1:
             break
@@ -173,6 +176,7 @@ def _tune_members(stein: Stein) -> tuple[Array, dict[int, Pair]]:
         taus[index], pairs[index] = stein.tune(
             member, start, search=member.adaptive or member.order > 1
         )
+    taus[_STEERED] = _STEERED_TAU * taus[_PLAIN]
     return taus, pairs
 
 

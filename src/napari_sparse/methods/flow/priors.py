@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.flow.field import Field
+from napari_sparse.methods.flow.steering import steered_bending
 from napari_sparse.operators.fourier import Mirrored, Periodic
 from napari_sparse.operators.leray import divergence_row, project_periodic
 from napari_sparse.operators.masked import Row, derivative
@@ -38,7 +39,8 @@ class Prior:
     order
         The order of its derivatives.
     adaptive
-        Whether it is weakened at the edges that a first pass of nuclear TV finds.
+        Whether it follows the edges that a first pass finds: a sparse prior is weakened at
+        them, and a spline is stiffened along them.
     div_weight, curl_weight
         The factors of the div-curl priors.
     incompressible
@@ -84,9 +86,15 @@ class Prior:
         if self.incompressible:
             rows.append(divergence_row(field.steps, field.domain.ndim))
             terms.append(Term(1, 1, None))
-        weights = None if (field.weights == field.domain).all() else field.weights
-        values = filled(field, 2).values if self.order > 1 else field.values
-        return DualFista(values, field.operator(rows), terms, tau, tol, weights, strength)
+        operator = field.operator(rows)
+        # The best τ of a sparse prior goes with the noise's deviation, not with its variance.
+        weights = np.sqrt(field.weights)
+        if self.order == 1:
+            varied = None if (weights == field.domain).all() else weights
+            return DualFista(field.values, operator, terms, tau, tol, varied, strength)
+        # Second differences are slow to remove broad noise, which the guide has none of.
+        start = np.where(field.gaps, filled(field, 2).values, _guide(field))
+        return DualFista(field.values, operator, terms, tau, tol, weights, strength, start)
 
     def _terms(self, field: Field) -> tuple[list[Row], list[Term]]:
         if self.name == "div-curl":
@@ -112,8 +120,9 @@ class Prior:
         operator = field.operator(rows + field.rows(in_time))
         squares = [(orders, factor**2) for orders, factor in in_space + in_time]
         plain = SplinePreconditioner(squares, operator, field.weights, field.domain, field.repeats)
+        steering = steered_bending(field, filled(field, 2).values) if self.adaptive else None
         if not self.incompressible:
-            return Smoothing(field.values, operator, plain, tau, tol, field.weights)
+            return Smoothing(field.values, operator, plain, tau, tol, field.weights, None, steering)
 
         def projected(stiffness: float) -> Callable[[Array], Array]:
             inverse = plain(stiffness)
@@ -158,8 +167,10 @@ def filled(field: Field, order: int) -> Field:
     """Return the field with a spline of this order in its gaps."""
     if not field.gaps.any():
         return field
-    spline = Prior("smooth", order).start(field, _FILL_TAU, _FILL_TOL).solve(_FILL_STEPS)
-    return replace(field, values=np.where(field.gaps, spline.estimate, field.values))
+    if order not in field.shared:
+        spline = Prior("smooth", order).start(field, _FILL_TAU, _FILL_TOL).solve(_FILL_STEPS)
+        field.shared[order] = np.where(field.gaps, spline.estimate, field.values)
+    return replace(field, values=field.shared[order])
 
 
 def _div_curl(field: Field, div_gain: float, curl_gain: float) -> list[Row]:
@@ -180,15 +191,20 @@ def _div_curl(field: Field, div_gain: float, curl_gain: float) -> list[Row]:
     return [div, *(combine((b, a, curl_gain), (a, b, -curl_gain)) for a, b in pairs)]
 
 
+def _guide(field: Field) -> Array:
+    """Return a first pass of nuclear TV, at a τ that suits most flows."""
+    if "guide" not in field.shared:
+        first_pass = Prior("nuclear").start(field, field.noise, _GUIDE_TOL)
+        field.shared["guide"] = first_pass.solve(_GUIDE_STEPS).estimate
+    return field.shared["guide"]
+
+
 def _edge_strength(field: Field, order: int) -> Array:
     """Return a factor near 1 where the flow is even, and small at its walls and jumps.
 
     This is one round of reweighting towards a logarithmic penalty (Candès, Wakin and Boyd 2008).
     """
-    if "guide" not in field.shared:
-        first_pass = Prior("nuclear").start(field, field.noise, _GUIDE_TOL)
-        field.shared["guide"] = first_pass.solve(_GUIDE_STEPS).estimate
-    guide = field.shared["guide"]
+    guide = _guide(field)
     differences = field.operator(field.rows(field.derivatives(order))).forward(guide)
     size = np.sqrt(np.einsum("r...,r...->...", differences, differences))
     edge = max(_EDGE * field.noise * math.sqrt(len(guide)), np.median(size[field.domain]), 1e-6)

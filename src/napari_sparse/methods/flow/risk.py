@@ -23,7 +23,7 @@ _TRIAL_GAP, _TRIAL_STEPS = 0.01, 150
 # The probe's size in noise levels: small enough for a derivative, large against solvers' errors.
 _PROBE = 0.25
 _HIDDEN_SHARE = 0.12
-_ENOUGH_HIDDEN, _MOST_FOLDS = 2000, 4
+_ENOUGH_HIDDEN, _MOST_FOLDS = 4000, 8
 _TIME_WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
 
 
@@ -83,7 +83,7 @@ def trial(prior: Prior, field: Field, tau: float) -> Run:
     """Return a solver whose tolerance is just enough to judge it by."""
     if prior.name in QUADRATIC:
         return prior.start(field, tau, min(max(0.03 * field.noise, 1e-3), 5e-3))
-    return prior.start(field, tau, _TRIAL_GAP * prior.order**2)
+    return prior.start(field, tau, _TRIAL_GAP * prior.order)
 
 
 def predict(prior: Prior, field: Field, tau: float) -> Array:
@@ -121,7 +121,7 @@ def folds(field: Field, depth: float) -> list[tuple[Field, Array]]:
     for fold in range(min(_MOST_FOLDS, len(order) // each) if len(order) > 1 else 0):
         hidden = trusted & np.isin(blocks, order[fold * each : (fold + 1) * each])
         found.append((filled(field.without(hidden), 1), hidden))
-        if sum(np.count_nonzero(hidden) for _, hidden in found) > _ENOUGH_HIDDEN * max(sides):
+        if sum(np.count_nonzero(hidden) for _, hidden in found) > _ENOUGH_HIDDEN:
             break
     return found
 
