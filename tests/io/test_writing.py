@@ -13,6 +13,7 @@ from PIL import Image
 from napari_sparse import Dataset, read
 from napari_sparse.io import deferred
 from napari_sparse.io.preview import write_preview
+from napari_sparse.io.record import encode_record
 from napari_sparse.io.tables import write_table
 from napari_sparse.io.writing import write
 from tests.io.fields import as_text, assert_same, rows
@@ -62,6 +63,14 @@ def test_other_programs_see_the_array_and_its_calibration(tmp_path, rng):
     del zarr.open_group(tmp_path / "a.ome.zarr").attrs["napari_sparse"]
     plain = read(tmp_path / "a.ome.zarr")
     assert (plain.axes, plain.spacing, plain.units) == ("CZYX", image.spacing, image.units)
+
+
+def test_a_tiff_cropped_elsewhere_keeps_only_its_recipe(tmp_path):
+    record = encode_record(Dataset(np.ones((8, 8)), "YX", metadata={"recipe": RECIPE}))
+    metadata = {"Description": record, "PhysicalSizeX": 2}
+    tifffile.imwrite(tmp_path / "a.ome.tif", np.ones((4, 5)), metadata=metadata)
+    image = read(tmp_path / "a.ome.tif")
+    assert (image.data.shape, image.step("X"), image.metadata["recipe"]) == ((4, 5), 2, RECIPE)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".npz", ".vti"])

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from napari_sparse.io.formats import (
     suffix_of,
 )
 from napari_sparse.io.hints import Hints, explained
-from napari_sparse.io.images.tiff import spans_files
+from napari_sparse.io.images.tiff import joined_files
 from napari_sparse.io.series import join
 from napari_sparse.io.units import calibrated_image
 
@@ -129,7 +130,9 @@ def _read_file(path: Path, hints: Hints) -> Dataset:
 
 
 def _read_files(paths: list[Path], hints: Hints) -> Dataset:
-    if suffix_of(paths[0]) in TIFF_SUFFIXES and spans_files(paths[0]):
+    if suffix_of(paths[0]) in TIFF_SUFFIXES and len(joined := joined_files(paths[0])) > 1:
+        if others := [path.name for path in paths if path.name not in joined]:
+            raise ValueError(f"{others[0]} is no part of {paths[0].name}'s set. Read it alone.")
         return _read_file(paths[0], hints)
     found = arrange(paths)
     first = _read_file(found.paths[0], hints)
@@ -148,7 +151,7 @@ def _read_files(paths: list[Path], hints: Hints) -> Dataset:
     if found.paths == paths[::-1]:
         notes.append("The files were put in natural order, the reverse of the order given.")
     metadata = {**dataset.metadata, "notes": notes}
-    z = found.z
+    z: list[Any] | None = found.z
     if metadata.pop("stage_z", None) is not None and "Z" in sizes and not z:
         # Z is the innermost of the new axes, so the first files are one stack.
         z = [_read_file(path, hints).metadata.get("stage_z") for path in found.paths[: sizes["Z"]]]

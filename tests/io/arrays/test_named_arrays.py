@@ -6,6 +6,7 @@ from numpy.lib import format as npy
 from scipy.io import netcdf_file, savemat
 
 from napari_sparse import read
+from napari_sparse.priors.dictionaries.atoms import Dictionary
 from tests.io.fields import X, Y, assert_vortex, vortex
 
 MESH = np.meshgrid(X, Y)
@@ -157,6 +158,13 @@ def test_nifti(tmp_path, rng, shape):
     else:
         assert (dataset.spacing, dataset.units[0]) == ((3, 2, 1), "mm")
         np.testing.assert_array_equal(dataset.data, data.squeeze().transpose(2, 1, 0, 3)[..., ::-1])
+
+
+def test_a_saved_dictionary_reads_as_its_atoms(tmp_path, rng):
+    dictionary = Dictionary(rng.normal(size=(5, 4, 4)), "patch-dictionary")
+    dictionary.save(tmp_path / "a.npz")
+    assert read(tmp_path / "a.npz").axes == "PYX"
+    np.testing.assert_allclose(read(tmp_path / "a.npz").data, np.array(dictionary), atol=1e-6)
 
 
 class Trap:

@@ -32,9 +32,9 @@ def test_absent_rows_and_whole_absent_lines_are_invalid(read_text):
     assert np.flatnonzero(~flow.valid).tolist() == absent
 
 
-def test_a_plain_table_that_stops_short_gets_a_notice(read_text):
-    with pytest.warns(UserWarning, match="may be truncated"):
-        assert read_text(HEADER + as_text(rows()[:-2])).valid.sum() == 28
+def test_a_plain_table_that_stops_short_is_refused(read_text):
+    with pytest.raises(ValueError, match=r"stops 2 vector.*truncated"):
+        read_text(HEADER + as_text(rows()[:-2]))
 
 
 @pytest.mark.parametrize("header", ["x y z u v w\n", ""])

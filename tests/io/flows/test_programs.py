@@ -141,6 +141,9 @@ def test_a_flag_of_unknown_meaning_is_not_guessed(read_text):
         read_text("x y u v flag\n" + table)
     assert read_text("x y u v valid\n" + table).valid.sum() == 29
     assert read_text("x y u v invalid\n" + table).valid.sum() == 1
+    for header in "", "x y u v mask\n":
+        with pytest.warns(UserWarning, match="read as invalid"):
+            assert read_text(header + table).valid.sum() == 1
 
 
 def test_the_direction_of_y_can_be_overruled(read_text):

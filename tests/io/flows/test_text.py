@@ -25,6 +25,8 @@ VARIANTS = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "minus sign": CLEAN.replace("-", "−"),
     "row of units": CLEAN.replace("x [µm],y [µm],u,v", "x,y,u,v\nµm,µm,m/s,m/s"),
+    "units twice": CLEAN.replace("u,v\n", "u,v\n-,-,-,-\n"),
+    "full-width brackets": CLEAN.replace("[", "［").replace("]", "］"),
     "remarks": CLEAN.replace("\n", ",fine\n") + "End of export\n",
     "other order": "v,u,y_um,x_um\n" + as_text(rows()[:, ::-1], ","),
 }
@@ -43,7 +45,9 @@ def test_encodings(read_text, encoding):
     assert read_text(CLEAN, encoding).units == ("µm", "µm")
 
 
-@pytest.mark.parametrize("missing", ["NaN,NaN", ",", "9.99e9,9.99e9", "#N/A,#N/A", "0,-0", "inf,1"])
+@pytest.mark.parametrize(
+    "missing", ["NaN,NaN", ",", "9.99e9,9.99e9", "#N/A,#DIV/0!", "0,-0", "inf,1"]
+)
 def test_missing_vectors_are_invalid_and_nan(read_text, missing):
     lines = CLEAN.splitlines()
     for row in 1, 9:
@@ -71,6 +75,7 @@ def test_commas_that_may_mark_thousands_are_asked_about(read_text):
         (CLEAN.replace("\n1,11,", "\n1,"), "lacks cells"),
         (CLEAN.replace("\n2,11,", "\n2,"), "Line 4 has 3 cells"),
         (CLEAN.replace("u,v", "area,mass"), "needs x, y, u and v"),
+        (CLEAN.replace("y [µm]", "y [mm]"), "mix mm and µm"),
         ("Dear reader,\nthis is a letter.\n", "no table of vectors"),
         ("\x89PNG\0\0\1\2" * 9, "binary"),
         ("", "empty"),

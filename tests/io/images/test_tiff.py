@@ -1,4 +1,5 @@
 import json
+import struct
 
 import numpy as np
 import pytest
@@ -64,6 +65,28 @@ def test_an_ome_image_spread_over_files_is_read_once(tmp_path):
         read(tmp_path / "0.tif")
 
 
+def test_micro_manager_stack(tmp_path):
+    summary = {"MicroManagerVersion": "2.0", "Frames": 2, "Slices": 5, "z-step_um": -1.5}
+    text, tag = json.dumps(summary).encode().ljust(200), b'{"PixelSizeUm": 0.65} '
+    body, index, size = b"", b"", 162 + STACK[0, 0].nbytes + len(tag)
+    for number, (t, z) in enumerate(np.ndindex(2, 5)):
+        at = 240 + number * size
+        values = {256: 7, 257: 6, 258: 16, 259: 1, 262: 1, 273: at + 162, 277: 1, 278: 6, 279: 84}
+        entries = [(code, 4, 1, value) for code, value in values.items()]
+        entries.append((51123, 2, len(tag), at + size - len(tag)))
+        directory = struct.pack("<H", 10) + b"".join(struct.pack("<HHII", *e) for e in entries)
+        directory += struct.pack("<I", (at + size) * (number < 9))
+        body += directory.ljust(162, b"\0") + STACK[t, z].tobytes() + tag
+        index += struct.pack("<5I", 0, z, t, 0, at)
+    marks = 54773648, 240 + len(body), 483765892, 0, 99384722, 0, 2355492, len(text)
+    content = struct.pack("<2sH9I", b"II", 42, 240, *marks) + text + body
+    path = tmp_path / "a_MMStack.ome.tif"
+    path.write_bytes(content + struct.pack("<2I", 3453623, 10) + index)
+    image = read(path)
+    assert (image.axes, image.spacing) == ("TZYX", (1.5, 0.65, 0.65))
+    np.testing.assert_array_equal(image.data, STACK)
+
+
 def test_micro_manager_planes(tmp_path):
     for z, plane in enumerate(STACK[0]):
         tag = json.dumps({"PixelSizeUm": 0.65, "ZPositionUm": 100 + 2 * z})
@@ -112,7 +135,7 @@ def test_planes_appended_one_by_one_make_a_stack(path):
 @pytest.mark.parametrize(
     "options", [{}, {"imagej": True}, {"ome": True}, {"compression": "zlib", "metadata": None}]
 )
-@pytest.mark.parametrize("share", [0.1, 0.5, 0.7])
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.7, 0.97])
 def test_a_truncated_file_is_refused(path, options, share, rng):
     tifffile.imwrite(path, rng.integers(0, 999, (6, 40, 40), np.uint16), **options)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])

@@ -39,7 +39,7 @@ def find_flow(variables: Variables, hints: Hints, record: Mapping[str, Any]) -> 
         group, _, name = path.rpartition("/")
         groups.setdefault(group, {})[name.lower()] = variable
     chosen = ""
-    if hints.key in variables:
+    if hints.key and hints.key in variables:
         group, _, chosen = hints.key.rpartition("/")
         groups = {group: groups[group]}
     elif hints.key:
@@ -100,18 +100,11 @@ def _flow(roles: dict[str, Variable], hints: Hints, record: Mapping[str, Any]) -
         (p for role, p in (("type", PIVLAB), ("chc", INSIGHT), ("flag", OPENPIV)) if role in roles),
         UNKNOWN,
     )
-    units = {role: roles[role].text("units") for role in "xyzu" if role in roles}
-    shape = roles["u"].data.shape
+    units, shape = _units(roles), roles["u"].data.shape
     if sum(size > 1 for size in shape) == 1 and "x" in roles and "y" in roles:
         listed = [role for role in (*"xyzuvw", *_FLAGS) if role in roles]
         columns = {role: load(roles[role].data).ravel() for role in listed}
         return from_columns(columns, units, program, hints, record)
-    # PIVlab's export says "[m] respectively [m/s]" of all its arrays.
-    if len(both := re.findall(r"\[(.+?)\]", units["u"] or "")) == 2:
-        units = dict.fromkeys("xyz", both[0]) | {"u": both[1]}
-    units = dict.fromkeys("xyz", roles["u"].text("length_conversion_units")) | {
-        role: unit for role, unit in units.items() if unit
-    }
     axes = find_axes(roles, record)
     signs = signs_in_file_order(axes.lines, "xy" if program is PIVLAB else "y")
     blank = Field(
@@ -126,6 +119,15 @@ def _flow(roles: dict[str, Variable], hints: Hints, record: Mapping[str, Any]) -
     count = 1 if axes.time is None else shape[axes.time]
     loaders = [partial(frames.read, time) for time in range(count)]
     return join_times(loaders, record, lazy=hints.lazy)
+
+
+def _units(roles: Variables) -> dict[str, str | None]:
+    own = {role: roles[role].text("units") if role in roles else None for role in "xyzu"}
+    # PIVlab's export says "[m] respectively [m/s]" of all its arrays.
+    if len(both := re.findall(r"\[(.+?)\]", own["u"] or "")) == 2:
+        return {role: both[role == "u"] for role in own}
+    pivview = roles["u"].text("length_conversion_units")
+    return own | {axis: own[axis] or pivview for axis in "xyz"}
 
 
 def _venc(roles: Variables, axes: Axes) -> float | list[float] | None:
@@ -162,7 +164,7 @@ class _Frames:
             valid, domain = np.isin(bits, _PIVVIEW_GOOD), bits & _PIVVIEW_MASKED == 0
         extras = self._at(time, self.record.get("extras", ()))
         if not self.record and (images := list(self._at(time, _MAGNITUDES).values())):
-            magnitude = np.mean(images, axis=0, dtype=np.float32)
+            magnitude = np.asarray(np.mean(images, axis=0), np.float32)
             speed = np.linalg.norm(list(parts.values()), axis=0)
             # PIV programs call the speed "magnitude"; only an MRI's image is meant here.
             if not np.allclose(magnitude, speed, rtol=1e-2, equal_nan=True):

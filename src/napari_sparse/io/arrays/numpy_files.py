@@ -18,6 +18,7 @@ from napari_sparse.io.flows.field import COMPONENTS, to_source
 from napari_sparse.io.hints import Hints, explained
 from napari_sparse.io.limits import check_length, check_memory, count_bytes
 from napari_sparse.io.record import RECORD_KEY, decode_record, encode_record, from_record
+from napari_sparse.priors.dictionaries.atoms import FORMAT_KEY, Dictionary
 
 # A zip member's local header ends with the lengths of the name and the extra field that follow.
 _ZIP_HEADER = struct.Struct("<26xHH")
@@ -55,6 +56,9 @@ def read_npz(path: Path, hints: Hints) -> Dataset:
                     native(dtype)
                     check_length(start + count_bytes(shape, dtype), member.file_size)
                     variables[name] = Variable(_member(path, member, start, shape, dtype, order))
+    if FORMAT_KEY in variables and not hints.key:
+        atoms = np.array(Dictionary.load(path))
+        return Dataset(atoms, "P" + default_axes(atoms.ndim - 1))
     return interpret(variables, hints, record)
 
 

@@ -5,7 +5,7 @@ import lzma
 import math
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -24,6 +24,8 @@ from napari_sparse.io.hints import Hints
 from napari_sparse.io.limits import check_length, check_memory, count_bytes
 from napari_sparse.io.record import RECORD_KEY, decode_record, encode_record
 
+# VTK no longer reads several time steps from one file, so each becomes an array of its own.
+_TIME_SUFFIX = re.compile(r"_t\d{4,}$")
 _DECOMPRESSORS = {
     "vtkZLibDataCompressor": lambda block, size: zlib.decompressobj().decompress(block, size),
     "vtkLZMADataCompressor": lambda block, size: lzma.LZMADecompressor().decompress(block, size),
@@ -48,7 +50,7 @@ def read_vti(path: Path, hints: Hints) -> Dataset:
     steps: dict[str, list[Array]] = {}
     for element in elements:
         values = document.values(element, math.prod(counts))
-        steps.setdefault(element.get("Name", "data"), []).append(values)
+        steps.setdefault(_TIME_SUFFIX.sub("", element.get("Name", "data")), []).append(values)
     if not steps:
         raise ValueError("It holds a grid but no values.")
     arrays = {name: np.stack(each) if len(each) > 1 else each[0] for name, each in steps.items()}
@@ -103,8 +105,8 @@ class _Document:
         return np.frombuffer(content, dtype, math.prod(shape)).reshape(shape)
 
     def _type(self, name: str) -> np.dtype:
-        order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        return np.dtype(name.lower()).newbyteorder(order)
+        big = self.root.get("byte_order") == "BigEndian"
+        return np.dtype(name.lower()).newbyteorder(">" if big else "<")
 
     def _stored(self, element: ElementTree.Element, text: str) -> bytes:
         encoded = text.encode()
@@ -135,7 +137,7 @@ class _Document:
 
 
 def write_vti(dataset: Dataset, path: Path) -> None:
-    """Write a flow in its source's axes and units, with time points as VTK's time steps."""
+    """Write a flow in its source's axes and units, a series as velocity_t0000 and so on."""
     source = to_source(dataset)
     plane = np.array([dataset.metadata.get("source_frame", {}).get("plane", 0.0)])
     lines = [np.sort(source.lines.get(axis, plane)) for axis in "xyz"]
@@ -143,21 +145,18 @@ def write_vti(dataset: Dataset, path: Path) -> None:
     extent = " ".join(f"0 {len(line) - 1}" for line in lines)
     origin = " ".join(str(float(line[0])) for line in lines)
     spacing = " ".join(str(steps.get(axis, min(dataset.spacing))) for axis in "xyz")
-    times = " ".join(map(str, range(dataset.sizes.get("T", 0))))
+    suffix = "_t{:04}" if "T" in dataset.axes else ""
     with path.open("w", encoding="utf-8") as file:
         file.write(
             '<?xml version="1.0"?>\n<VTKFile type="ImageData" version="1.0" '
             'byte_order="LittleEndian" header_type="UInt64" '
             f"{RECORD_KEY}={quoteattr(encode_record(dataset))}>\n"
-            f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"'
-            + (f' TimeValues="{times}"' if times else "")
-            + f'>\n<Piece Extent="{extent}">\n<PointData Vectors="velocity">\n'
+            f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n'
+            f'<Piece Extent="{extent}">\n<PointData Vectors="velocity{suffix.format(0)}">\n'
         )
         for time, frame in enumerate(source_frames(dataset)):
             for name, array in _point_data(frame):
-                _write_array(
-                    file, array, {"Name": name} | ({"TimeStep": str(time)} if times else {})
-                )
+                _write_array(file, name + suffix.format(time), array)
         file.write("</PointData>\n</Piece>\n</ImageData>\n</VTKFile>\n")
 
 
@@ -169,7 +168,7 @@ def _point_data(frame: Field) -> Iterator[tuple[str, Array]]:
     shape = tuple(map(len, frame.lines.values()))
 
     def listed(array: Array) -> Array:
-        return np.flip(array, falling).transpose(order).reshape(-1, 1)
+        return np.flip(array, tuple(falling)).transpose(order).reshape(-1, 1)
 
     blank = np.zeros(shape, np.float32)
     yield "velocity", np.hstack([listed(frame.components.get(axis, blank)) for axis in "xyz"])
@@ -178,12 +177,10 @@ def _point_data(frame: Field) -> Iterator[tuple[str, Array]]:
             yield name, listed(array.astype(np.uint8 if array.dtype == bool else np.float32))
 
 
-def _write_array(file: IO[str], array: Array, attributes: Mapping[str, str]) -> None:
+def _write_array(file: IO[str], name: str, array: Array) -> None:
     content = array.astype(array.dtype.newbyteorder("<")).tobytes()
     kind = array.dtype.name.capitalize().replace("Uint", "UInt")
-    named = " ".join(f"{key}={quoteattr(value)}" for key, value in attributes.items())
-    file.write(
-        f'<DataArray type="{kind}" {named} NumberOfComponents="{array.shape[1]}" format="binary">'
-    )
+    file.write(f'<DataArray type="{kind}" Name={quoteattr(name)} format="binary" ')
+    file.write(f'NumberOfComponents="{array.shape[1]}">')
     file.write(base64.b64encode(len(content).to_bytes(8, "little") + content).decode())
     file.write("</DataArray>\n")

@@ -84,7 +84,9 @@ class _Reader:
 
     def sections(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return what describes the grid, by keyword, and the arrays on it, by name."""
-        geometry, arrays, count = {}, {}, 0
+        geometry: dict[str, Array] = {}
+        arrays: dict[str, Array] = {}
+        count = 0
         while words := self._words():
             keyword, *rest = words[0].upper(), *words[1:]
             if keyword == "DATASET" and rest[0].upper() not in _GRIDS:
@@ -97,7 +99,7 @@ class _Reader:
             elif keyword in ("POINT_DATA", "CELL_DATA"):
                 count = int(rest[0])
             elif keyword in _WIDTHS or keyword == "SCALARS":
-                width = _WIDTHS.get(keyword) or int((*rest, 1)[2])
+                width = _WIDTHS.get(keyword) or int((*rest, "1")[2])
                 self._skip(rb"\s*LOOKUP_TABLE[^\n]*\n")
                 values = self._values(count, width, rest[1])
                 arrays |= {rest[0]: values} if keyword in ("VECTORS", "SCALARS") else {}

@@ -65,6 +65,10 @@ class Field:
             names, signs = source_frame(record["axes"], record["metadata"])
         if y_axis:
             signs["y"] = -1 if y_axis == "up" else 1
+        if len(units := {self.units.get(name) for name in names} - {None}) > 1:
+            raise ValueError(
+                f"The positions mix {' and '.join(sorted(map(str, units)))}. Give them one unit."
+            )
         grid = _Grid.of(self, names, {name: signs.get(name, 1) for name in names})
         along = [name for name in component_order(names) if name in self.components]
         if not set(names) <= set(along):
@@ -75,7 +79,7 @@ class Field:
         with np.errstate(over="ignore"):
             parts = [grid.arrange(self.components[name]).astype(np.float32) for name in along]
         data = np.stack(parts, -1) * np.array([grid.signs.get(n, 1) for n in along], np.float32)
-        present = (np.abs(data) <= _MISSING_ABOVE).all(-1)
+        present = np.asarray((np.abs(data) <= _MISSING_ABOVE).all(-1))
         # Formats with three components write zeros for the third of a planar field.
         planar = record["shape"][-1] == 2 if record else not data[present, 2:].any()
         if len(names) == 2 and planar:

@@ -54,7 +54,7 @@ def _split_unit(name: str) -> tuple[str, str | None]:
     """Split "x (mm)[mm]", "U pix[pix]", "U m/s" or "x_mm" into a plain label and a unit."""
     brackets = re.findall(r"[\[(]([^\[\]()]*)[\])]", name)
     label = re.sub(r"[\[(].*", "", name).strip(" \t#%\"'")
-    unit = brackets[-1].strip() if brackets else None
+    unit = max(map(str.strip, brackets), key=_rank, default=None)
     tail = re.fullmatch(r"(.+?)[ _/]+(?:in )?(([^ _/]+)([/_]\w+)?)", label)
     if tail and length_unit(tail[3]):
         label, unit = tail[1], unit or tail[2].replace("_", "/")

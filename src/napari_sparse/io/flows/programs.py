@@ -43,7 +43,9 @@ PIVLAB = Program("PIVlab", "PIVlab|vector ?type", False, "xy", good=(1,), masked
 # Disabled, no result, outlier, valid, another peak, interpolated.
 PIVVIEW = Program("PIVview", "PIVview|PIVTEC|3=ValidData", good=(3, 4), masked=0)
 OPENPIV = Program(
-    "OpenPIV", r"^#\s*x\W+y\W+u\W+v\W+(flags?|mask|s2n|sig2noise)|\bflags\W+mask", good=(0,)
+    "OpenPIV",
+    r"^#\s*x\W+y\W+u\W+v\W+(flags?|mask|s2n|sig2noise)|\bflags\W+mask|mask\W+flags",
+    good=(0,),
 )
 _PROGRAMS = (
     PIVLAB,
@@ -71,7 +73,7 @@ def identify(header: str, columns: Mapping[str, Array], *, named: bool) -> Progr
     if (flag < 0).any():
         return INSIGHT
     # MATLAB lists a grid column by column, NumPy row by row.
-    if columns["x"][0] == columns["x"][1] and np.median(flag) == 1:
+    if not np.ptp(columns["x"][:2]) and np.median(flag) == 1:
         return PIVLAB
     # Before it wrote a header, OpenPIV listed the rows from the top, whichever way y pointed.
     return Program("OpenPIV", y_up=False, as_listed="y", good=(0,))

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -28,9 +29,14 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_TYPOGRAPHY = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
-_NUMBER = re.compile(r"[-+]?(\d[\d.,']*|[.,]\d+)(?<!,)([ed][-+]?\d+)?", re.IGNORECASE)
-_BLANK = re.compile(r"|[-+]?(nan(\(ind\))?|inf(inity)?|1[.,]#\w+)|#?n/?a|null|none|--?", re.I)
+_TYPOGRAPHY = str.maketrans("−–‘’“”", "--''\"\"", "\ufeff\u200b\x1a")
+_NUMBER = re.compile(r"[-+]?(\d([\d.,']| \d{3})*|[.,]\d+)(?<!,)([ed][-+]?\d+)?", re.IGNORECASE)
+_SPREADSHEET_ERROR = r"#(n/a|n/?v\b|[a-z/0]+[!?])"
+_BLANK = re.compile(
+    rf"|[-+]?(nan(\(ind\))?|inf(inity)?|1[.,]#\w+)|n/?a|null|none|--?|{_SPREADSHEET_ERROR}",
+    re.IGNORECASE,
+)
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})[#%]", re.IGNORECASE)
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 
@@ -40,8 +46,7 @@ def read_lines(path: Path, limit: int = -1) -> list[Line]:
         check_memory((path.stat().st_size, _MEMORY_PER_BYTE), np.uint8, "Split the table.")
     with path.open("rb") as file:
         text = _decode(file.read(limit))
-    for fancy, plain in _TYPOGRAPHY.items():
-        text = text.replace(fancy, plain)
+    text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     if "\0" in text:
         raise ValueError("It is a binary file, not a table of vectors. Export it as text.")
     lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
@@ -78,7 +83,7 @@ def is_row(line: str, delimiter: str | None) -> bool:
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     words = len(cells) - numbers - sum(bool(_BLANK.fullmatch(cell)) for cell in cells)
     enough = len(cells) >= _LEAST_COLUMNS and numbers >= max(2, words + 1)
-    return enough and not line.lstrip().startswith(("#", "%"))
+    return enough and not _COMMENT.match(line)
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,7 @@ class Table:
             for index, (_, line) in enumerate(lines)
             if is_row(line, delimiter) and len(split(line, delimiter)) in widths
         )
-        rows = [row for row in lines[start:] if not row[1].lstrip().startswith(("#", "%"))]
+        rows = [row for row in lines[start:] if not _COMMENT.match(row[1])]
         # A closing remark is no row, but a row that was cut short is one.
         while not re.match(r"[\s\"]*[-+.\d]", rows[-1][1]) and not is_row(rows[-1][1], delimiter):
             rows.pop()

@@ -1,8 +1,10 @@
 """Reading and writing vector fields as tables with one row per vector."""
 
 import csv
+import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.deferred import load
 from napari_sparse.io.flows.field import (
     COMPONENTS,
     Field,
@@ -56,7 +59,21 @@ def read_vector_table(path: Path, hints: Hints) -> Dataset:
     if "t" in found and len(np.unique(positions, axis=0)) < len(positions):
         columns["t"] = np.unique(sheet.column(found["t"].number), return_inverse=True)[1]
     units = {role: column.unit or _stated_unit(sheet, role) for role, column in found.items()}
-    return from_columns(columns, units, program, hints, record)
+    dataset = from_columns(columns, units, program, hints, record)
+    return _with_doubt(dataset, columns) if program is UNKNOWN or not sheet.named else dataset
+
+
+def _with_doubt(dataset: Dataset, columns: Mapping[str, Array]) -> Dataset:
+    """Add a notice if a flag that nothing explains has made most vectors invalid."""
+    flag = columns.get("flag", columns.get("mask"))
+    if flag is None or np.mean(flag == 1) <= 0.5 or load(dataset.valid).mean() > 0.5:
+        return dataset
+    note = (
+        "Most vectors have the flag 1, which was read as invalid, as in OpenPIV. If it means "
+        "valid, name that column 'valid' in a header."
+    )
+    notes = [*dataset.metadata.get("notes", ()), note]
+    return replace(dataset, metadata={**dataset.metadata, "notes": notes})
 
 
 def from_columns(
@@ -68,7 +85,7 @@ def from_columns(
 ) -> Dataset:
     """Return the field whose vectors are listed in columns "x", "y", "u", "v" and so on."""
     grid = place({axis: columns[axis] for axis in "tzyx" if axis in columns})
-    notes = _check_end(grid, program)
+    _check_end(grid)
     parts = {axis: columns[part] for axis, part in COMPONENTS.items() if part in columns}
     valid, domain = masks(program, columns)
     if valid is None:
@@ -87,7 +104,7 @@ def from_columns(
             domain=None if domain is None else domain[index],
             units={axis: length_unit(units.get(axis)) for axis in lines},
             signs={"y": -1} if program.y_up else signs_in_file_order(lines, program.as_listed),
-            metadata={"program": program.name, "velocity_unit": speed, "notes": notes},
+            metadata={"program": program.name, "velocity_unit": speed},
         ).to_dataset(hints.y_axis, record)
 
     times = np.argsort(grid.lines["t"]) if "t" in grid.lines else [...]
@@ -121,18 +138,16 @@ def _zeros_that_are_missing(parts: list[Array], program: Program) -> Array:
     return marked & (marked.sum() > 1)
 
 
-def _check_end(grid: Placement, program: Program) -> list[str]:
-    """Notice a list that runs through its grid without a gap, and then stops short."""
-    absent = int(np.prod(grid.shape)) - len(grid.index)
-    listed = np.unravel_index(grid.index, grid.shape)
-    counted = np.arange(len(grid.index))
-    orders = (listed, grid.shape), (listed[::-1], grid.shape[::-1])
-    if not absent or not any(np.array_equal(np.ravel_multi_index(*o), counted) for o in orders):
-        return []
-    finding = f"The table stops {absent} vector(s) before the end of its grid"
-    if program.name:
-        raise ValueError(f"{finding}. It is truncated: copy or export it again.")
-    return [f"{finding}, so it may be truncated. They count as missing."]
+def _check_end(grid: Placement) -> None:
+    """Refuse a list that runs through its grid without a gap, and then stops short."""
+    absent = math.prod(grid.shape) - len(grid.index)
+    listed, counted = np.unravel_index(grid.index, grid.shape), np.arange(len(grid.index))
+    orders = grid.index, np.ravel_multi_index(listed[::-1], grid.shape[::-1])
+    if absent and any(np.array_equal(order, counted) for order in orders):
+        raise ValueError(
+            f"The table stops {absent} vector(s) before the end of its grid, so it seems "
+            "truncated. Export it again, or list the last position with NaN as its vector."
+        )
 
 
 def write_vector_table(dataset: Dataset, path: Path) -> None:

@@ -32,6 +32,7 @@ def _fetch(path: Path, dtype: np.dtype, index: Index) -> Array:
         # Pillow would drop the lower half of 16-bit colour.
         if picture.mode in ("RGB", "RGBA") and dtype == np.uint16:
             return imagecodecs.png_decode(path.read_bytes())[index]
-        if picture.mode == "P" and not np.ptp(np.reshape(picture.getpalette(), (-1, 3)), 1).any():
+        palette = np.reshape(picture.getpalette() or [], (-1, 3))
+        if picture.mode == "P" and not np.ptp(palette, 1).any():
             return np.array(picture.convert("L"))[index]
         return np.array(picture)[index]

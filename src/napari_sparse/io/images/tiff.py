@@ -31,7 +31,9 @@ def read_tiff(path: Path, hints: Hints) -> Dataset:
         number = hints.number(len(tiff.series))
         series = tiff.series[number]
         data = _pixels(series)
-        if record := decode_record(ome_description(tiff)):
+        record = decode_record(ome_description(tiff))
+        # Another program may have cropped or recalibrated the image, and kept its description.
+        if record and "tifffile" in tiff.pages.first.software and _fits(record, series):
             return from_record(record, reshaped(data, record["shape"]))
         axes, notes = _axes(series), []
         if "S" in axes[:-1]:
@@ -50,13 +52,20 @@ def read_tiff(path: Path, hints: Hints) -> Dataset:
             else:
                 notes = [f"Read the first of {len(tiff.series)} images. Choose another with key."]
         dataset = calibrated_image(data, axes, **calibration(tiff, number, axes, data.shape))
-        return replace(dataset, metadata={**dataset.metadata, "notes": notes})
+        recipe = {k: v for k, v in record.get("metadata", {}).items() if k == "recipe"}
+        return replace(dataset, metadata={**dataset.metadata, **recipe, "notes": notes})
 
 
-def spans_files(path: Path) -> bool:
-    """Tell whether a TIFF file is one of a set that its header joins into one image."""
+def _fits(record: dict[str, Any], series: Any) -> bool:
+    return [n for n in record["shape"] if n > 1] == [n for n in series.shape if n > 1]
+
+
+def joined_files(path: Path) -> set[str]:
+    """Return the names of the files that a TIFF file's header joins, or just its own."""
     with explained(path), tifffile.TiffFile(path) as tiff:
-        return any(series.is_multifile for series in tiff.series)
+        if not (tiff.is_ome or tiff.is_micromanager):
+            return {path.name}
+        return {page.parent.filename for series in tiff.series for page in series if page}
 
 
 def _check_complete(tiff: Any) -> None:
@@ -67,6 +76,11 @@ def _check_complete(tiff: Any) -> None:
         check_length(
             tiff.imagej_metadata["images"] * first.nbytes, file.size - first.dataoffsets[0]
         )
+    # An OME description is written last, and tifffile drops a tag that points beyond the end.
+    file.seek(first.offset)
+    (tags,) = struct.unpack(tiff.tiff.tagnoformat, file.read(tiff.tiff.tagnosize))
+    if len(first.tags) < tags and not first.description:
+        raise ValueError("Its description is lost. It is truncated: copy or export it again.")
     file.seek(tiff.pages.next_page_offset)
     (following,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))
     if following and not tiff.is_scanimage:
@@ -82,7 +96,7 @@ def _pixels(series: Any) -> Any:
     if series.dataoffset is not None and not series.is_multifile:
         dtype = series.dtype.newbyteorder(tiff.byteorder)
         return raw(Path(key.parent.filehandle.path), series.dataoffset, series.shape, dtype)
-    if len(series) * key.size != series.size or any(page is None for page in series):
+    if len(series) * key.size != series.size or not all(page and page.offset for page in series):
         raise ValueError(_INCOMPLETE)
     pages = []
     for page in series:
@@ -103,7 +117,7 @@ def _fetch_page(path: Path, offset: int, index: Index) -> Array:
     with explained(path), tifffile.TiffFile(path) as tiff:
         tiff.filehandle.seek(offset)
         page = tifffile.TiffPage(tiff, index=0)
-        check_memory(page.shape, page.dtype)
+        check_memory((page.nbytes,), np.uint8)
         return page.asarray()[index]
 
 
