@@ -44,7 +44,8 @@ class CustomProblem(LinearProblem):
     """Any measurements, of which a random part is held out."""
 
     first_tau = 0.01
-    first_epsilon = 0.03
+    # Where A is near the identity, every small τ predicts alike, though the noise stays in.
+    caution = 0.015
     trial_steps = 30
 
     def __init__(self, data: Array, operator: MatrixOperator) -> None:
@@ -59,7 +60,9 @@ class CustomProblem(LinearProblem):
         self._gram = probe_gram(lambda x: self._adjoint(self._forward(x)), self._basis, self._shape)
         size = float(np.abs(data).max()) or 1.0
         self._data = data / size
-        peak = float(np.abs(self.fit(1, hold_out=False)[1]).max()) or 1.0
+        start = self.fit(1, hold_out=False)[1]
+        peak = float(np.abs(start).max()) or 1.0
+        self.first_epsilon = float(np.abs(self.stencil.forward(start)).mean()) / peak or 1.0
         self._data /= peak
         self.scale = size * peak / self.gain
 

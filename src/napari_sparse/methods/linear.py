@@ -5,14 +5,15 @@ from the others wins. That needs no noise level, and takes errors of the model i
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Literal, NamedTuple
 
-from napari_sparse.core.arrays import Array
+from napari_sparse.core.arrays import Array, inner
 from napari_sparse.core.settings import Auto, Positive, SolverSettings, option
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.priors.potentials import Potential
+from napari_sparse.priors.stencil import StencilSplit
 from napari_sparse.solvers.admm import DataStep
 from napari_sparse.solvers.regularised import StudentLadder, regularised
 from napari_sparse.solvers.run import Mapped, Run
@@ -22,8 +23,8 @@ _TRIALS = 7
 _TRIAL_TOL = 2e-3
 # Under a non-convex prior, edges go on sharpening long after a convex one has settled.
 _NON_CONVEX_PATIENCE = 5
-# On steps of a twentieth of the peak, m² pulls a tenth as hard as m.
-_TIKHONOV_PER_TV = 10
+# A search must lower the held-out error by this factor to overrule a reasoned guess.
+_CLEAR_GAIN = 0.99
 # A potential that levels off lets a spike of noise grow, unless it starts steeper than TV.
 _SLOPE_PER_TV = 1.8
 # ADMM corrects an inexact step in the next one; a quadratic problem gains from unbroken CG.
@@ -73,6 +74,8 @@ class LinearProblem(ABC):
     """Where the search for the weight of TV starts."""
     first_epsilon = 0.01
     """Where the search for Student's ε starts."""
+    caution = 0.0
+    """The held-out error is divided by τ to this power, so that ties go to the smoother image."""
     trial_steps: int
     """The steps after which an estimate is good enough to compare one τ with another."""
 
@@ -116,7 +119,7 @@ class CrossValidation:
         if prior.name == "tv":
             return self._slope
         if prior.epsilon is None:
-            return self._search(prior, _TIKHONOV_PER_TV * self._problem.first_tau, 4)
+            return self._quadratic_tau(prior)
         return self._search(prior, _SLOPE_PER_TV * self._slope * prior.epsilon, 1.6)
 
     def epsilon(self) -> float:
@@ -139,6 +142,18 @@ class CrossValidation:
         run = self._problem.solver(Prior("tv"), self._slope, _TRIAL_TOL, hold_out=True)
         return run.solve(4 * self._problem.trial_steps)
 
+    def _quadratic_tau(self, prior: Prior) -> float:
+        """Start where m² pulls on the edges as hard as the best TV does.
+
+        That guess must often stand: a linear filter predicts no frequency from the others.
+        """
+        steps = StencilSplit(self._problem.stencil).magnitude(self._convex.estimate)
+        energy = inner(steps, steps)
+        guess = self._slope * (float(steps.sum()) / (2 * energy) if energy else 1)
+        risk = cache(partial(self._risk, prior))
+        best, lowest = search_tau(risk, guess, factor=3, max_trials=_TRIALS)
+        return best if lowest < _CLEAR_GAIN * risk(guess) else guess
+
     def _search(self, prior: Prior, first: float, factor: float) -> float:
         checkpoint("Choosing τ")
         return search_tau(partial(self._risk, prior), first, factor=factor, max_trials=_TRIALS)[0]
@@ -149,7 +164,7 @@ class CrossValidation:
         if prior.epsilon is not None:
             run.warm_start(self._convex)
             steps *= _NON_CONVEX_PATIENCE
-        return self._problem.error(run.solve(steps).estimate)
+        return self._problem.error(run.solve(steps).estimate) / tau**self._problem.caution
 
 
 def start_run(problem: LinearProblem, settings: LinearSettings, prior: Prior | None = None) -> Run:

@@ -121,7 +121,7 @@ def _measurements(data: Any, given_mask: Any) -> tuple[Array, Array]:
             f"K-space must be (y, x) or (coil, y, x), not of shape {kspace.shape}. Take one slice."
         )
     kspace = kspace.reshape(-1, *kspace.shape[-2:])
-    if len(kspace) > max(kspace.shape[1], 4 * kspace.shape[2]):
+    if len(kspace) > 3 * kspace.shape[2]:
         raise ValueError(f"K-space of shape {kspace.shape} needs its coils on the first axis.")
     if given_mask is None:
         mask = (kspace != 0).any(axis=0)

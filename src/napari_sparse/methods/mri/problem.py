@@ -65,10 +65,11 @@ class MriProblem(LinearProblem):
     """Centred k-space ``(coil, y, x)``, of which scattered samples are held out."""
 
     first_tau = 3e-3
-    trial_steps = 40
 
     def __init__(self, kspace: Array, mask: Array, maps: Array | None) -> None:
         self._mask = np.fft.ifftshift(mask)
+        # Several coils determine the image better, and it settles sooner.
+        self.trial_steps = 40 if maps is None else 20
         self._maps = None
         if maps is not None:
             self.gain = float(np.linalg.norm(maps.astype(np.complex128), axis=0).max())
