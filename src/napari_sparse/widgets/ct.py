@@ -1,0 +1,32 @@
+"""The CT widget."""
+
+from napari_sparse.widgets.base import LiveWidget
+from napari_sparse.widgets.outputs import View, image_view
+from napari_sparse.widgets.session import Frame
+
+
+class CtWidget(LiveWidget):
+    """A slice from a sinogram, or from one detector row of a stack of projections."""
+
+    method_name = "ct"
+    source_label = "Sinogram"
+    source_help = "Angles along Y and the detector along X. For projections, set Axes to YZX."
+    has_region = False
+    output_name = "slice"
+
+    def run(self) -> None:
+        """Start, and turn the viewer from projections to sinograms, the plane of the slice."""
+        super().run()
+        if self.session and self.anchor and self.anchor.axes.endswith("YZX"):
+            *others, angle, row, detector = range(self.viewer.dims.ndim)
+            if self.viewer.dims.displayed != (angle, detector):
+                self.viewer.dims.order = (*others, row, angle, detector)
+
+    def views(self, frame: Frame) -> list[View]:
+        """Return the slice, with the detector's pixel size along both of its axes."""
+        assert self.anchor is not None
+        axes, placement = self.anchor.place("YX")
+        square = {name: placement[name] for name in ("scale", "units")}
+        for values in square.values():
+            values[axes.index("Y")] = values[-1]
+        return [image_view(self.output_name, frame.output.data, "YX", **square)]
