@@ -11,6 +11,7 @@ from napari_sparse.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from napari_sparse import coherent as coherent
+    from napari_sparse import flow as flow
     from napari_sparse import psf as psf
     from napari_sparse.core.dataset import Dataset as Dataset
     from napari_sparse.io.reading import read as read
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from napari_sparse.methods.unmixing import unmix as unmix
     from napari_sparse.priors.dictionaries.atoms import Dictionary as Dictionary
 
-_SUBMODULES = ["coherent", "psf"]
+_SUBMODULES = ["coherent", "flow", "psf"]
 _HOMES = {
     "Dataset": "core.dataset",
     "Dictionary": "priors.dictionaries.atoms",

@@ -11,14 +11,14 @@ from typing import Any, ClassVar
 
 from napari.qt.threading import FunctionWorker
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
-from qtpy.QtWidgets import QFrame, QLabel, QProgressBar, QScrollArea, QVBoxLayout
+from qtpy.QtWidgets import QLabel, QOpenGLWidget, QProgressBar, QVBoxLayout
 
 from napari_sparse.methods.base import Result
-from napari_sparse.widgets.controls import ConvergencePlot, TauControl, button, row
+from napari_sparse.widgets.controls import ConvergencePlot, Scrolled, TauControl, button, row
 from napari_sparse.widgets.experiment import ExperimentPanel
 from napari_sparse.widgets.layers import Anchor, own_metadata
 from napari_sparse.widgets.outputs import Outputs, View, image_view
-from napari_sparse.widgets.session import Frame, Job, News, Session, explain
+from napari_sparse.widgets.session import Frame, News, Session, explain
 from napari_sparse.widgets.source import SourceWidget
 
 _POLL_MILLISECONDS = 10
@@ -41,15 +41,16 @@ class LiveWidget(SourceWidget):
     """The worker has nothing more to do, for whatever reason."""
 
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
-        self.outputs = Outputs(napari_viewer)
+        # napari hands plugins a proxy, through which layers would lose their identity.
+        super().__init__(getattr(napari_viewer, "__wrapped__", napari_viewer))
+        self.outputs = Outputs(self.viewer)
         self.session: Session | None = None
         self.frame: Frame | None = None
         """The iterate on screen."""
         self.anchor: Anchor | None = None
         self._links = _Links()
         self._chosen: dict[str, Any] = {}
-        self._automatic_known = self._stale = False
+        self._automatic_known = self._stale = self._armed = False
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
@@ -96,10 +97,9 @@ class LiveWidget(SourceWidget):
     def stop(self) -> None:
         """End the run and free its memory. The layers keep what they show."""
         if self.session:
-            self.session.cancel()
             self.say("Stopped.")
-        self.session = self._links.session = None
-        self._stale = False
+        self._armed = False
+        self._drop_session()
         self._settle()
 
     def keep(self) -> None:
@@ -114,6 +114,24 @@ class LiveWidget(SourceWidget):
         if self.session:
             self.session.redraw()
             self._wake(self.session)
+
+    def depends_on(self, layer: Any) -> bool:
+        """Return whether new data in a layer calls for a new solve."""
+        return self.follow.isChecked() and any(layer is each for each in self.source.layers)
+
+    def carried_over(self) -> Mapping[str, Any]:
+        """Return the options that a new solve takes from the last, in place of searching again."""
+        return (
+            {**self._chosen, "tau": self.frame.result.tau}
+            if self.frame and self.frame.result
+            else {}
+        )
+
+    def solve_again(self) -> None:
+        """Once Run has been pressed, solve anew when the worker is free, from its last state."""
+        if self._armed:
+            self._stale = True
+            self._timer.start()
 
     def say(self, text: str, *, error: bool = False) -> None:
         """Write to the status line."""
@@ -159,14 +177,8 @@ class LiveWidget(SourceWidget):
         self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.status.setMinimumWidth(260)
-        scroll = QScrollArea(widgetResizable=True)
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
-        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.form.layout().addStretch()
-        scroll.setWidget(self.form)
-        scroll.setMinimumWidth(self.form.sizeHint().width() + 16)
         self.footer = QVBoxLayout(self)
-        self.footer.addWidget(scroll, 1)
+        self.footer.addWidget(Scrolled(self.form), 1)
         buttons = row(self.run_button, self.pause_button, self.stop_button, self.keep_button)
         for widget in buttons, self.tau, self.plot, self.progress, self.status:
             self.footer.addWidget(widget)
@@ -177,6 +189,7 @@ class LiveWidget(SourceWidget):
     def _attach(self) -> None:
         if not self._links.connected:
             self._links.connect(self.viewer.layers.events.inserted, self._layer_inserted)
+            self._links.connect(self.viewer.layers.events.removing, self._guard_canvas)
             self._links.connect(self.viewer.layers.events.removed, self._layer_removed)
             self._links.connect(self.viewer.layers.events, self._layer_changed)
             newest = next(filter(self.prefers, reversed(self.viewer.layers)), None)
@@ -198,6 +211,18 @@ class LiveWidget(SourceWidget):
         if current is self.source.layer is not None and not self.session:
             self.pick_named_inputs()
 
+    def _guard_canvas(self) -> None:
+        """Make the canvas's OpenGL context current before a layer goes.
+
+        napari 0.9 frees the layer's buffers in whichever context is current. When a stack is
+        deleted beneath a 2D result, the next repaint can then crash the process.
+        """
+        window = self
+        while window.parentWidget() is not None:
+            window = window.parentWidget()
+        if canvases := window.findChildren(QOpenGLWidget):
+            max(canvases, key=lambda each: each.width() * each.height()).makeCurrent()
+
     def _layer_removed(self, event: Any) -> None:
         if any(event.value is layer for layer in (*self.source.layers, *self.outputs)):
             running = self.session is not None
@@ -211,16 +236,13 @@ class LiveWidget(SourceWidget):
     def _layer_changed(self, event: Any) -> None:
         if event.type == "name":
             self.refresh_pickers()
-        elif any(source is layer for source in event.sources for layer in self.source.layers):
-            if event.type in ("scale", "units"):
-                self._read_layer()
-            elif event.type == "data" and self.follow.isChecked():
-                self._stale = True
-                self._timer.start()
+        elif event.type == "data" and any(map(self.depends_on, event.sources)):
+            self.solve_again()
+        elif event.type in ("scale", "units") and self.source.layer in event.sources:
+            self._read_layer()
 
     def _source_picked(self) -> None:
-        if self.session:
-            self.stop()
+        self.stop()
         self.outputs.release()
         self.frame, self._chosen = None, {}
         self.axes.clear()
@@ -245,32 +267,34 @@ class LiveWidget(SourceWidget):
             self.run()
 
     def _begin(self, *, following: bool) -> None:
-        previous = self.session if following else None
+        self._armed = True
         try:
-            job, anchor = self.job()
-            if previous:
-                job = self._next_in_series(job)
+            job, anchor = self.job(newest=following and self.follow.isChecked())
         except Exception as error:
-            self.stop()
-            self.say(explain(error), error=True)
+            self._fail(explain(error))
             return
-        session = Session(job, self.views, previous)
-        self.stop()
+        if following:
+            job = replace(job, options={**job.options, **self.carried_over()})
+        session = Session(job, self.views, self.session if following else None)
+        self._drop_session()
         self.session = self._links.session = session
         self.anchor = anchor
         self._automatic_known = False
         self.plot.restart()
+        self.progress.reset()
         self.say("Starting…")
         self._wake(session)
 
-    def _next_in_series(self, job: Job) -> Job:
-        """Return the job for the newest time point, with the choices made for the last one."""
-        position = dict(job.position)
-        if "T" in position:
-            position["T"] = job.dataset.sizes["T"] - 1
-        result = self.frame.result if self.frame else None
-        kept = {**self._chosen, "tau": result.tau} if result and result.prior else {}
-        return replace(job, position=position, options={**job.options, **kept})
+    def _drop_session(self) -> None:
+        if self.session:
+            self.session.cancel()
+        self.session = self._links.session = None
+        self._stale = False
+
+    def _fail(self, message: str) -> None:
+        self._drop_session()
+        self.say(message, error=True)
+        self._settle()
 
     def _steer(self, tau: float) -> None:
         if self.session:
@@ -292,8 +316,7 @@ class LiveWidget(SourceWidget):
         except Exception as error:
             news.error = explain(error)
         if news.error:
-            self.stop()
-            self.say(news.error, error=True)
+            self._fail(news.error)
         elif session is self.session:
             self._report(news)
             if not news.busy and self._stale:

@@ -5,9 +5,18 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from qtpy.QtCore import QPointF, Qt, Signal
+from qtpy.QtCore import QEvent, QPointF, Qt, Signal
 from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QLineEdit, QPushButton, QSlider, QWidget
+from qtpy.QtWidgets import (
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QLineEdit,
+    QPushButton,
+    QScrollArea,
+    QSlider,
+    QWidget,
+)
 
 _DECADES = 3
 _TICKS_PER_DECADE = 100
@@ -32,6 +41,24 @@ def row(*widgets: QWidget) -> QWidget:
     for widget in widgets:
         layout.addWidget(widget)
     return box
+
+
+class Scrolled(QScrollArea):
+    """Scrolls a form up and down, and asks for the width that shows it whole."""
+
+    def __init__(self, form: QWidget) -> None:
+        super().__init__()
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setWidget(form)
+
+    def viewportEvent(self, event: QEvent) -> bool:
+        """Follow the form's width, which changes with the theme and with what is unfolded."""
+        if event.type() == QEvent.Type.LayoutRequest:
+            bar = self.verticalScrollBar().sizeHint().width()
+            self.setMinimumWidth(self.widget().minimumSizeHint().width() + bar)
+        return super().viewportEvent(event)
 
 
 class TauControl(QWidget):

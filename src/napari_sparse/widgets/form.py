@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 from napari_sparse.core.settings import Option
+from napari_sparse.widgets.controls import row
 
 _SPELLINGS = {"na": "NA", "psf": "PSF", "psfs": "PSFs", "venc": "VENC", "max": "max.", "z": "z"}
 
@@ -26,7 +27,7 @@ def label_for(name: str, unit: str = "") -> str:
 def narrow(box: QComboBox) -> None:
     """Keep a long entry from widening the dock."""
     box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-    box.setMinimumContentsLength(8)
+    box.setMinimumContentsLength(5)
 
 
 class LayerPicker(QComboBox):
@@ -84,10 +85,12 @@ class Form(QWidget):
         self._rows = {True: QFormLayout(top), False: QFormLayout(rest)}
         self.more = QCollapsible("More options")
         self.more.setDuration(0)
+        self.more.toggleButton().setToolTip("Options whose defaults suit most data.")
         self.more.addWidget(rest)
         layout = QVBoxLayout(self)
         layout.addWidget(top)
         layout.addWidget(self.more)
+        layout.addStretch()
         for each in (
             layout,
             self.more.layout(),
@@ -113,9 +116,9 @@ class Form(QWidget):
         widget.setVisible(visible)
         widget.parentWidget().layout().labelForField(widget).setVisible(visible)
 
-    def add_option(self, option: Option) -> None:
-        """Add the editor that suits an option's type."""
-        if option.types == {bool}:
+    def add_option(self, option: Option, beside: QWidget | None = None) -> None:
+        """Add the editor that suits an option's type; on top, if a control stands `beside` it."""
+        if option.types == {bool} and not option.words:
             editor = CheckBox(text="")
         elif not option.types:
             editor = ComboBox(choices=option.words)
@@ -127,7 +130,12 @@ class Form(QWidget):
         self.editors[option.name], self._options[option.name] = editor, option
         self.set_values({option.name: option.default})
         label = label_for(option.name, option.unit)
-        self.add_row(label, editor.native, option.help, essential=option.essential)
+        if beside is None:
+            self.add_row(label, editor.native, option.help, essential=option.essential)
+        else:
+            editor.native.setFixedWidth(64)
+            editor.native.setToolTip(option.help)
+            self.add_row(label, row(beside, editor.native), option.help, essential=True)
         editor.changed.connect(lambda: self.changed.emit(option.name))
 
     def values(self) -> dict[str, Any]:

@@ -46,6 +46,7 @@ def to_dataset(layer: Any, axes: str = "") -> Dataset:
     grid = [index for index, axis in enumerate(axes[: layer.ndim]) if axis in GRID_AXES]
     factors = [_micrometres(layer.units[index]) for index in grid]
     noted = own_metadata(layer)
+    recipe = noted.get("recipe")
     return Dataset(
         data,
         axes,
@@ -53,7 +54,7 @@ def to_dataset(layer: Any, axes: str = "") -> Dataset:
         units=tuple(MICROMETRE if factor else PIXEL for factor in factors),
         origin=tuple(layer.translate[i] * (f or 1) for i, f in zip(grid, factors, strict=True)),
         extras=noted.get("extras", {}),
-        metadata=noted.get("metadata", {}),
+        metadata={**noted.get("metadata", {}), **({"recipe": recipe} if recipe else {})},
     )
 
 

@@ -67,6 +67,10 @@ class SourceWidget(QWidget):
         datasets = [layers.to_dataset(each, self.axes.text()) for each in self.source.layers]
         return layers.stack(datasets, self.stack_axis) if len(datasets) > 1 else datasets[0]
 
+    def grid_layer(self) -> Any:
+        """Return the layer whose data coordinates are the dataset's indices."""
+        return self.source.layer
+
     def options(self) -> dict[str, Any]:
         """Return the options as entered."""
         return self.form.values()
@@ -86,14 +90,19 @@ class SourceWidget(QWidget):
                 arrays[name] = layers.array_of(layer)
         return arrays
 
-    def job(self) -> tuple[Job, Anchor]:
-        """Gather the frame under the viewer's sliders, cut to the region, and where it lies."""
+    def job(self, *, newest: bool = False) -> tuple[Job, Anchor]:
+        """Gather the frame under the viewer's sliders, cut to the region, and where it lies.
+
+        With `newest`, it is the last time point instead of the one on screen.
+        """
         dataset, options, inputs = self.dataset(), self.options(), self.input_arrays()
-        layer = self.source.layer
+        layer = self.grid_layer()
         joined = self.stack_axis if len(self.source.layers) > 1 else ""
         shown = dataset.at(dict.fromkeys(joined, 0))
         frame_axes = self.method.frame_axes(dataset, options, inputs)
         position = layers.current_position(self.viewer, layer, shown, frame_axes)
+        if newest and "T" in position:
+            position["T"] = dataset.sizes["T"] - 1
         start = dict(position)
         if joined and joined not in frame_axes:
             position[joined] = 0

@@ -61,9 +61,10 @@ class Phase(Method[PhaseSettings]):
         return {name: value for name, value in found.items() if value is not None}
 
     def describe(self, frame: Dataset, data: Array, settings: PhaseSettings) -> Dataset:
-        """Return one plane with the pixel size that was used."""
+        """Return one plane with the pixel size and wavelength that were used."""
         origin = frame.origin[-2:] if frame.step("X") else ()
-        return Dataset(data, "YX", (settings.pixel_size,) * 2, (MICROMETRE,) * 2, origin=origin)
+        spacing, metadata = (settings.pixel_size,) * 2, {"wavelength": settings.wavelength}
+        return Dataset(data, "YX", spacing, (MICROMETRE,) * 2, origin=origin, metadata=metadata)
 
 
 METHOD = Phase()

@@ -1,19 +1,32 @@
 """The options of phase retrieval."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import AfterValidator, model_validator
 
 from napari_sparse.core.settings import Auto, NonNegative, Positive, SolverSettings, option
 
 # From hard X-rays to the far infrared, in µm. Visible light in nm or in m falls outside.
-_WAVELENGTHS = (5e-6, 50.0)
+_WAVELENGTHS = (2e-5, 50.0)
+
+
+def _in_micrometres(value: float) -> float:
+    if _WAVELENGTHS[0] <= value <= _WAVELENGTHS[1]:
+        return value
+    unit, factor = ("nanometres", 1e-3) if value > 1 else ("metres", 1e6)
+    raise ValueError(
+        f"The wavelength {value:g} seems to be in {unit}. "
+        f"Give it in micrometres (µm): {value * factor:g}."
+    )
+
+
+Wavelength = Annotated[Positive, AfterValidator(_in_micrometres)]
 
 
 class PhaseSettings(SolverSettings):
     """Optics, model, prior and corrections."""
 
-    wavelength: Positive = option(
+    wavelength: Wavelength = option(
         help="Wavelength of the light, such as 0.55 for green.", unit="µm", essential=True
     )
     pixel_size: Positive = option(
@@ -67,17 +80,6 @@ class PhaseSettings(SolverSettings):
     condenser_na: NonNegative | None = option(
         None, help="Numerical aperture of the light, for the ctf model. Blank means coherent."
     )
-
-    @field_validator("wavelength")
-    @classmethod
-    def _in_micrometres(cls, value: float) -> float:
-        if _WAVELENGTHS[0] <= value <= _WAVELENGTHS[1]:
-            return value
-        unit, factor = ("nanometres", 1e-3) if value > 1 else ("metres", 1e6)
-        raise ValueError(
-            f"The wavelength {value:g} seems to be in {unit}. "
-            f"Give it in micrometres (µm): {value * factor:g}."
-        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

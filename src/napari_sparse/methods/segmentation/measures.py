@@ -1,0 +1,75 @@
+"""Area, position, phase and dry mass of labelled cells."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from napari_sparse.core.arrays import Array, as_numbers
+
+REFRACTION_INCREMENT = 0.18
+
+
+def measure_cells(
+    labels: ArrayLike,
+    phase: ArrayLike,
+    *,
+    pixel_size: float | None = None,
+    wavelength: float | None = None,
+    refraction_increment: float = REFRACTION_INCREMENT,
+) -> dict[str, Array]:
+    """Measure each cell of a label image.
+
+    The dry mass is ``λ/(2πα)·∫φ dA``, with α the refraction increment.
+
+    Parameters
+    ----------
+    labels
+        Whole numbers, with 0 for the background.
+    phase
+        The phase in radians, with its background at zero.
+    pixel_size, wavelength
+        In µm. Without the first, lengths are in pixels; without either, the dry mass is NaN.
+    refraction_increment
+        In µm³/pg.
+
+    Returns
+    -------
+    dict
+        Columns with one row per cell: ``label``, ``area_um2``, ``centroid_y_um``,
+        ``centroid_x_um`` (each ending in ``_px`` without a pixel size), ``mean_phase_rad``,
+        ``peak_phase_rad`` and ``dry_mass_pg``.
+    """
+    image = as_numbers(phase, "the phase image")
+    numbers = as_numbers(labels, "the labels", np.float64)
+    if image.ndim != 2 or numbers.shape != image.shape:
+        raise ValueError(
+            f"The labels have shape {numbers.shape} and the phase {image.shape}. "
+            "Give two planes of one shape."
+        )
+    if (numbers % 1).any() or numbers.min() < 0:
+        raise ValueError("The labels must be whole numbers, 0 or more. Give them before the phase.")
+    for name, value in [
+        ("pixel_size", pixel_size),
+        ("wavelength", wavelength),
+        ("refraction_increment", refraction_increment),
+    ]:
+        if value is not None and not 0 < value < np.inf:
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    rows, columns = np.nonzero(numbers)
+    present, cell = np.unique(numbers[rows, columns].astype(np.int64), return_inverse=True)
+    values, count = image[rows, columns], np.bincount(cell)
+    total = np.bincount(cell, values)
+    step, unit = (pixel_size, "um") if pixel_size else (1.0, "px")
+    picograms = (
+        wavelength / (2 * np.pi * refraction_increment) if pixel_size and wavelength else np.nan
+    )
+    peaks = ndimage.maximum(values, cell, np.arange(len(present))) if len(present) else []
+    return {
+        "label": present,
+        "area_um2" if pixel_size else "area_px": count * step**2,
+        f"centroid_y_{unit}": np.bincount(cell, rows) / count * step,
+        f"centroid_x_{unit}": np.bincount(cell, columns) / count * step,
+        "mean_phase_rad": total / count,
+        "peak_phase_rad": np.array(peaks, float),
+        "dry_mass_pg": total * step**2 * picograms,
+    }
