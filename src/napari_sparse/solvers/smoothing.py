@@ -18,6 +18,9 @@ _SMALLEST_TAU = 1e-9
 _CAUTION = 5
 # Rounding takes over below this residual, and further steps would amplify it.
 _ROUNDING = 1e-7
+# The updated residual keeps the rounding errors of its first, far larger, value. So it is computed
+# anew each time that its energy has fallen by this factor.
+_RENEWAL = 1e-6
 
 
 class Smoothing(Run):
@@ -59,6 +62,7 @@ class Smoothing(Run):
         self._x = (data if start is None else start).copy()
         self._differences = np.empty((len(operator.rows), *operator.grid), np.float32)
         self._direction: Array | None = None
+        self._error = math.inf
 
     @property
     def estimate(self) -> Array:
@@ -66,7 +70,7 @@ class Smoothing(Run):
         return self._x
 
     def _retune(self, previous: float) -> None:
-        self._direction = None
+        self._direction, self._error = None, math.inf
 
     def _bending(self, x: Array) -> Array:
         out = self._operator.adjoint(self._operator.forward(x, self._differences))
@@ -80,8 +84,7 @@ class Smoothing(Run):
         self._inverse = self._preconditioner(self._stiffness)
         self._rest = self._weights * (self._y - self._x) - self._bending(self._x)
         direction = self._inverse(self._rest)
-        self._energy = inner(self._rest, direction)
-        self._error = math.inf
+        self._energy = self._first_energy = inner(self._rest, direction)
         return direction
 
     def _advance(self) -> float:
@@ -100,8 +103,11 @@ class Smoothing(Run):
         descent = self._inverse(self._rest)
         moved = length * norm(direction)
         previous, self._energy = self._energy, inner(self._rest, descent)
-        direction *= self._energy / previous
-        direction += descent
+        if self._energy < _RENEWAL * self._first_energy:
+            descent = self._direction = self._restart()
+        else:
+            direction *= self._energy / previous
+            direction += descent
         self._error = max(_CAUTION * norm(descent), moved) / math.sqrt(descent.size)
         return self._error
 

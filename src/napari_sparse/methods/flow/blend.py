@@ -45,6 +45,8 @@ _DEEPEST = (8, 8, 8, np.inf, np.inf, 16, 4, 8)
 _SLACK = 4
 # A filled value may leave the measured range by this share of it.
 _OVERSHOOT = 0.25
+# Over this many samples beyond the data, a trend gives way to the first guess, which levels off.
+_TREND = 7
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,7 @@ class Blended(Run):
                 self._members[index] = member.start(
                     part, blend.tau(index, tau), tol * _slack(index)
                 )
+        self._fade = np.exp(-((field.reach[field.gaps] / _TREND) ** 2))
         measured = field.values[:, field.weights > 0]
         margin = _OVERSHOOT * np.ptp(measured, axis=1)
         self._range = (measured.min(1) - margin)[:, None], (measured.max(1) + margin)[:, None]
@@ -112,7 +115,8 @@ class Blended(Run):
         total, gaps = np.zeros_like(self._field.values), self._field.gaps
         for index, run in self._members.items():
             total += self._spread(self._blend.shares[:, index]) * run.estimate
-        total[:, gaps] = total[:, gaps].clip(*self._range)
+        trend, level = total[:, gaps].clip(*self._range), self._field.values[:, gaps]
+        total[:, gaps] = level + self._fade * (trend - level)
         if self._blend.projections.any() and self._field.has_divergence:
             total += self._spread(self._blend.projections) * (self._field.solenoidal(total) - total)
         return total

@@ -20,6 +20,8 @@ _ONE_SIDED, _SURROUNDED = 2.0, 0.8
 # A vector that this many others nearby resemble is a wall or a thin jet, not an error.
 _WITNESSES = 4
 _RESEMBLANCE = 0.4
+# So is one that lies on the way from one neighbour to the opposite one, but for this detour.
+_DETOUR, _MIDWAY = 1.05, 0.15
 _FEWEST_NEIGHBOURS = 5
 _CHUNK = 8192
 # The mean cosine of the phase's second differences: 1 in a smooth flow and 0 in air.
@@ -90,7 +92,13 @@ def _fails(vectors: Array, around: Array, near: Array, threshold: float, allowan
     fails = np.linalg.norm((vectors - median) / (spread + allowance), axis=0) > threshold
     distance = np.linalg.norm(around - vectors[..., None], axis=0)
     alike = distance < _RESEMBLANCE * np.linalg.norm(vectors - median, axis=0)[:, None]
-    return fails & (alike.sum(axis=1) < _WITNESSES) & (known.sum(axis=1) >= _FEWEST_NEIGHBOURS)
+    witnessed = alike.sum(axis=1) >= _WITNESSES
+    legs, ends = distance[:, near], around[..., near]
+    span = np.linalg.norm(ends - ends[..., ::-1], axis=0)
+    between = (legs + legs[:, ::-1] < _DETOUR * span) & (
+        np.minimum(legs, legs[:, ::-1]) > _MIDWAY * span
+    )
+    return fails & ~witnessed & ~between.any(axis=1) & (known.sum(axis=1) >= _FEWEST_NEIGHBOURS)
 
 
 def _median(values: Array) -> Array:

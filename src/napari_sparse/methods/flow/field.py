@@ -46,6 +46,8 @@ class Field:
         The reciprocal of the step that one frame counts as.
     noise
         The standard deviation of a value of weight 1.
+    grain
+        How many samples apart two vectors have independent noise.
     """
 
     values: Array
@@ -56,6 +58,7 @@ class Field:
     periodic: bool = False
     time_weight: float = 0.0
     noise: float = 0.0
+    grain: int = 1
 
     @property
     def series(self) -> bool:
@@ -81,11 +84,19 @@ class Field:
     @cached_property
     def depth(self) -> Array:
         """How many samples from the nearest trusted vector each missing one lies; 0 elsewhere."""
-        if not self.gaps.any():
-            return np.zeros(self.domain.shape, np.float32)
-        apart = [1 if self.time_weight else max(self.domain.shape)] * self.series
-        distance = ndimage.distance_transform_edt(self.weights == 0, apart + [1] * len(self.steps))
-        return (distance * self.gaps).astype(np.float32)
+        return self._distance(self.weights > 0)
+
+    @cached_property
+    def reach(self) -> Array:
+        """How many samples each point lies beyond the data; 0 with data on two opposite sides."""
+        trusted = self.weights > 0
+        between = trusted.copy()
+        for axis in range(self.series and not self.time_weight, trusted.ndim):
+            before = np.logical_or.accumulate(trusted, axis)
+            between |= before & np.flip(
+                np.logical_or.accumulate(np.flip(trusted, axis), axis), axis
+            )
+        return self._distance(between)
 
     @cached_property
     def near_data(self) -> Self:
@@ -157,6 +168,13 @@ class Field:
             precondition=lambda rest: inverse(rest) * inside,
         )
         return values - operator.adjoint(pressure)
+
+    def _distance(self, known: Array) -> Array:
+        if not (self.domain & ~known).any():
+            return np.zeros(self.domain.shape, np.float32)
+        apart = [1 if self.time_weight else max(self.domain.shape)] * self.series
+        distance = ndimage.distance_transform_edt(~known, apart + [1] * len(self.steps))
+        return (distance * self.domain).astype(np.float32)
 
     @cached_property
     def _poisson(self) -> tuple[MaskedDifferences, PoissonInverse, Array]:

@@ -11,7 +11,7 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.flow.cleaning import count_wraps, find_spurious
 from napari_sparse.methods.flow.field import Field
-from napari_sparse.methods.flow.noise import estimate_noise
+from napari_sparse.methods.flow.noise import estimate_grain, estimate_noise
 from napari_sparse.methods.flow.priors import filled
 from napari_sparse.methods.flow.risk import NOISELESS
 from napari_sparse.methods.flow.settings import FlowSettings
@@ -155,8 +155,11 @@ class Measurement:
         values = np.zeros_like(raw.values)
         values[:, weights > 0] = (measured - self._mean[:, None]) / self.speed
         field = replace(raw, values=values, weights=weights)
-        noise = estimate_noise(field) if settings.noise == "auto" else settings.noise / self.speed
-        return replace(field, noise=max(noise, NOISELESS))
+        grain = estimate_grain(field) if settings.overlap == "auto" else 1 / (1 - settings.overlap)
+        field = replace(field, grain=round(grain))
+        if settings.noise != "auto":
+            return replace(field, noise=max(settings.noise / self.speed, NOISELESS))
+        return replace(field, noise=max(estimate_noise(field, field.grain), NOISELESS))
 
 
 def _components_last(data: Any, settings: FlowSettings) -> tuple[Array, str]:

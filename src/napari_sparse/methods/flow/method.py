@@ -54,6 +54,7 @@ class Flow(Method[FlowSettings]):
         run = (_start_blend if blends else _start_prior)(measured, field, settings)
         found = {
             "boundary": "periodic" if field.periodic else "open",
+            "overlap": 1 - 1 / field.grain,
             "noise": field.noise * measured.speed,
             **({"time_weight": field.time_weight} if field.series else {}),
             **run.choices,
@@ -63,6 +64,8 @@ class Flow(Method[FlowSettings]):
             run.notes.append(f"Chose a time weight of {field.time_weight:g}.")
         if field.periodic and "boundary" in run.choices:
             run.notes.append("Opposite edges join, so the field was taken as periodic.")
+        if field.grain > 1 and "overlap" in run.choices:
+            run.notes.append("The noise is that of windows that overlap by half.")
         run.notes += measured.notes
         run.extras = {**measured.extras, "noise": found["noise"]}
         return run

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.flow.field import Field
@@ -14,8 +15,10 @@ _ENOUGH_WINDOWS = 100
 _MOST_WINDOWS = 60_000
 # The orthonormal polynomials on three samples: level, slope and curvature.
 _POLYNOMIALS = np.array([[1, 1, 1], [-1, 0, 1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-# A value further out than this many deviations is no longer noise; the rest keep 97.3% of the power.
+# Values beyond this many deviations are left out, which lowers the mean power of noise a little.
 _CLIP, _POWER_KEPT = 3.0, 0.9733
+# The bounds on those ratios, and on the noise over the field's variation, in `estimate_grain`.
+_SHARED, _PLATEAU, _LOUDEST = 0.5, 1.25, 0.7
 
 
 def noisy_points(field: Field) -> Array:
@@ -29,8 +32,8 @@ def noisy_points(field: Field) -> Array:
     return (field.weights > 0) & ~repeated
 
 
-def estimate_noise(field: Field) -> float:
-    """Return the standard deviation of white noise at unit weight.
+def estimate_noise(field: Field, stride: int = 1) -> float:
+    """Return the standard deviation of the noise at unit weight, from samples `stride` apart.
 
     Windows of three samples a side are expanded in polynomials. The highest one measures the
     noise. The other curved ones, whose noise is independent of it, pick the half of the windows
@@ -38,7 +41,7 @@ def estimate_noise(field: Field) -> float:
     """
     usable = noisy_points(field)
     windows = None
-    for windows in _windows(field, usable):
+    for windows in _windows(field, usable, stride):
         if windows.shape[1] >= _ENOUGH_WINDOWS:
             break
     if windows is None or not windows.size:
@@ -52,22 +55,39 @@ def estimate_noise(field: Field) -> float:
     return float(np.sqrt(np.mean([_clipped_power(part) for part in highest])))
 
 
-def _windows(field: Field, usable: Array) -> Iterator[Array]:
+def estimate_grain(field: Field) -> int:
+    """Return 2 if a plane's noise is that of PIV windows that overlap by half, or else 1.
+
+    Such noise measures three times larger at a stride of 2 than of 1, and no larger beyond that,
+    whereas the roughness of a flow keeps growing.
+    """
+    if len(field.steps) != 2 or np.count_nonzero(field.weights) < 4 * _ENOUGH_WINDOWS:
+        return 1
+    near, level = (estimate_noise(field, stride) for stride in (1, 2))
+    if not near / _SHARED < level < _LOUDEST:
+        return 1
+    return 2 if all(0 < estimate_noise(field, s) < _PLATEAU * level for s in (3, 4)) else 1
+
+
+def _windows(field: Field, usable: Array, stride: int) -> Iterator[Array]:
     """Yield whole windows as ``(components, windows, 3, ...)``: cubes, squares, then lines."""
-    space = [a for a in range(field.series, usable.ndim) if usable.shape[a] > 2]
-    view = np.lib.stride_tricks.sliding_window_view
+    space = [a for a in range(field.series, usable.ndim) if usable.shape[a] > 2 * stride]
+
+    def view(array: Array, axes: tuple[int, ...]) -> Array:
+        windows = sliding_window_view(array, (2 * stride + 1,) * len(axes), axes)
+        return windows[(..., *[slice(None, None, stride)] * len(axes))]
+
     for count in range(len(space), 0, -1):
-        found, size = [], (3,) * count
+        found = []
         inner = tuple(range(-count, 0))
         for axes in combinations(space, count):
             whole = usable
             for axis in axes:
-                line = whole.swapaxes(0, axis)
-                whole = (line[:-2] & line[1:-1] & line[2:]).swapaxes(0, axis)
+                whole = np.logical_and.reduce(np.moveaxis(view(whole, (axis,)), -1, 0))
             flat = np.flatnonzero(whole)
             where = np.unravel_index(flat[:: 1 + flat.size // _MOST_WINDOWS], whole.shape)
-            variance = np.mean(1 / view(field.weights, size, axes)[where], inner, keepdims=True)
-            values = view(field.values, size, tuple(axis + 1 for axis in axes))
+            variance = np.mean(1 / view(field.weights, axes)[where], inner, keepdims=True)
+            values = view(field.values, tuple(axis + 1 for axis in axes))
             found.append(values[(slice(None), *where)] / np.sqrt(variance))
         yield np.concatenate(found, axis=1)
 

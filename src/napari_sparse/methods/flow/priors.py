@@ -68,7 +68,7 @@ class Prior:
         """Return a τ to start a search from."""
         if self.name in QUADRATIC:
             return min(field.noise * 10 ** (self.order - 1), 1.0)
-        return field.noise * (3.0 if self.adaptive else 1.0)
+        return field.noise * field.grain * (2.0 if self.adaptive else 1.0)
 
     def start(self, field: Field, tau: float, tol: float) -> Run:
         """Return a solver that has taken no step."""
@@ -194,7 +194,7 @@ def _div_curl(field: Field, div_gain: float, curl_gain: float) -> list[Row]:
 def _guide(field: Field) -> Array:
     """Return a first pass of nuclear TV, at a τ that suits most flows."""
     if "guide" not in field.shared:
-        first_pass = Prior("nuclear").start(field, field.noise, _GUIDE_TOL)
+        first_pass = Prior("nuclear").start(field, field.noise * field.grain, _GUIDE_TOL)
         field.shared["guide"] = first_pass.solve(_GUIDE_STEPS).estimate
     return field.shared["guide"]
 

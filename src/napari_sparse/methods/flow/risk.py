@@ -39,8 +39,14 @@ class Stein:
 
     def __init__(self, field: Field) -> None:
         signs = np.random.default_rng(0).choice(np.float32([-1, 1]), field.values.shape)
-        signs *= noisy_points(field)
-        self.field, self.count = field, np.count_nonzero(signs)
+        if field.grain > 1:
+            # The probe must be correlated as the noise is, by windows that overlap.
+            space = range(-len(field.steps), 0)
+            signs = ndimage.uniform_filter(signs, field.grain, mode="wrap", axes=space)
+            signs *= field.grain ** (len(space) / 2)
+        noisy = noisy_points(field)
+        signs *= noisy
+        self.field, self.count = field, len(signs) * np.count_nonzero(noisy)
         self._root = np.sqrt(field.weights)
         probe = _PROBE * field.noise * signs / np.maximum(self._root, 1e-6)
         self._twin = replace(field, values=field.values + probe)
@@ -76,6 +82,7 @@ class Stein:
             tau, _ = search_tau(
                 lambda t: self.risk(solve(t)), tau, factor=factor, max_trials=trials
             )
+        runs[0].tol /= 2
         return tau, solve(tau)
 
 
@@ -83,7 +90,7 @@ def trial(prior: Prior, field: Field, tau: float) -> Run:
     """Return a solver whose tolerance is just enough to judge it by."""
     if prior.name in QUADRATIC:
         return prior.start(field, tau, min(max(0.03 * field.noise, 1e-3), 5e-3))
-    return prior.start(field, tau, _TRIAL_GAP * prior.order)
+    return prior.start(field, tau, _TRIAL_GAP)
 
 
 def predict(prior: Prior, field: Field, tau: float) -> Array:

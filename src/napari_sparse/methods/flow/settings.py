@@ -68,6 +68,11 @@ class FlowSettings(SolverSettings):
     noise: NonNegative | Auto = option(
         "auto", help="Standard deviation of the noise in one component, in the data's unit."
     )
+    overlap: Annotated[float, Field(ge=0, le=0.9)] | Auto = option(
+        "auto",
+        help="Overlap of PIV windows, such as 0.5, which makes neighbours share their noise. "
+        "auto is 0.5 where the noise plainly shows it, and otherwise 0.",
+    )
     order: Annotated[int, Field(ge=1, le=4)] | Auto = option(
         "auto", help="Order of the derivatives in the smooth prior. auto is 3, or 2 with wide gaps."
     )

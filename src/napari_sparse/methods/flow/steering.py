@@ -1,4 +1,4 @@
-"""A penalty on curvature along the layers of a flow, so that a shear layer is carried into a gap."""
+"""A penalty on curvature along the layers of a flow, which carries a shear layer into a gap."""
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement, product
