@@ -12,8 +12,8 @@ from napari_sparse.psf.measured import normalised, without_background
 # A bead is this many noise deviations bright, and at least this share of the brightest.
 _CLEAR_OF_NOISE = 8
 _FAINTEST = 0.15
-# A spot this much brighter than the median one is a clump.
-_CLUMP = 1.8
+# A spot this much brighter, or wider, than the typical one is a clump.
+_CLUMP, _WIDEST = 1.8, 1.3
 # The default PSF reaches this many full widths at half maximum to each side.
 _WIDTHS = 2.5
 
@@ -68,7 +68,8 @@ def _find(smooth: Array) -> tuple[Array, Array]:
         raise ValueError("Found no beads: nothing stands out from the background's noise.")
     peaks = peaks[np.argsort(-smooth[tuple(peaks.T)], kind="stable")]
     brighter = peaks[: (len(peaks) + 1) // 2]
-    widths = np.median([_widths(smooth, peak) for peak in brighter], axis=0)
+    # Touching beads look wide, and nothing makes one look narrow.
+    widths = np.quantile([_widths(smooth, peak) for peak in brighter], 0.25, axis=0)
     # Noise and diffraction rings put lesser maxima on a bead's flanks.
     kept = peaks[:1]
     for peak in peaks[1:]:
@@ -93,7 +94,8 @@ def _usable(peaks: Array, widths: Array, values: Array, smooth: Array) -> Array:
     for index, peak in enumerate(peaks):
         alone = np.count_nonzero(np.linalg.norm((peaks - peak) / widths, axis=1) < 2) == 1
         flat_top = np.mean(values[_box(peak, np.ones_like(peak))] == top) > 0.5
-        usable[index] &= alone and not flat_top
+        slim = np.all(_widths(smooth, peak) <= _WIDEST * widths + 1)
+        usable[index] &= alone and slim and not flat_top
     return peaks[usable]
 
 

@@ -81,7 +81,9 @@ def psf_for(
         if settings.spacing is None:
             raise ValueError("psf_spacing needs the image's spacing too. Give both, in one unit.")
         steps = spacing_of(settings, len(shape))[-psf.ndim :]
-        psf = measured.resample(psf, settings.psf_spacing, steps)
+        before, psf = psf.shape, measured.resample(psf, settings.psf_spacing, steps)
+        if psf.shape != before:
+            notes.append("Resampled the PSF to the image's voxel size.")
     return psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
 
 

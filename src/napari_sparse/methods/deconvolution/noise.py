@@ -62,7 +62,10 @@ def photon_camera(crops: Array, settings: DeconvolutionSettings) -> Camera | Non
     variance = max(line.intercept + line.slope * mean, 0)
     offset = None if settings.offset == "auto" else settings.offset
     if settings.gain != "auto":
-        line = _Line(settings.gain, variance - settings.gain * mean, 0, line.intercept_error)
+        # The dark pixels tell most about what is left beside the photons.
+        weights = (line.intercept + line.slope * brightness).clip(variance / 30 or 1) ** -2
+        rest = float(np.average(squares - settings.gain * brightness, weights=weights))
+        line = _Line(settings.gain, rest, 0, math.sqrt(2 * _OVERLAP / weights.sum()))
     elif line.slope < 4 * line.slope_error:
         # Too even a brightness to tell gain from offset: all the noise is put down to photons.
         dark = min(darkest, 0) if offset is None else offset

@@ -43,7 +43,7 @@ def pose(
         "offset": camera.offset,
         "read_noise": camera.read_noise,
         "saturation": saturation,
-        "nonnegative": problem.nonnegative,
+        "nonnegative": "on" if problem.nonnegative else "off",
         "psf_shape": psf.shape if is_computed(settings.psf_model, inputs.get("psf")) else "auto",
     }
     notes.append(
@@ -78,7 +78,7 @@ def _nonnegative(problem: Problem, crops: Array, settings: DeconvolutionSettings
     """Return whether to keep the floor: for photons, or a black ground that ringing undercuts."""
     camera = problem.camera
     if settings.nonnegative != "auto":
-        return settings.nonnegative
+        return settings.nonnegative == "on"
     if camera.gain or settings.boundary == "periodic":
         return bool(camera.gain)
     # Noise alone takes a black image less far down than this.

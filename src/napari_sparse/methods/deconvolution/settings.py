@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from napari_sparse.core.settings import Auto, Count, NonNegative, Positive, SolverSettings, option
 from napari_sparse.methods.dictionaries import DictionarySettings
@@ -22,6 +22,10 @@ Prior = Literal[
     "patch-dictionary",
     "conv-dictionary",
     "richardson-lucy",
+]
+Switch = Annotated[
+    Literal["auto", "on", "off"],
+    BeforeValidator(lambda value: ("off", "on")[value] if isinstance(value, bool) else value),
 ]
 Lengths = Positive | tuple[Positive, ...]
 
@@ -65,10 +69,10 @@ class DeconvolutionSettings(DictionarySettings):
         help="unknown: light also enters from outside the field. periodic: the image repeats, "
         "which is faster but rings at the edges of real images.",
     )
-    nonnegative: bool | Auto = option(
+    nonnegative: Switch = option(
         "auto",
-        help="Keep the result at or above the offset. auto: with Poisson noise, or where it would "
-        "dip below a black background, unless the boundary is periodic.",
+        help="Keep the result at or above the offset; True is on. auto: with Poisson noise, or "
+        "where it would dip below a black background, unless the boundary is periodic.",
     )
     offset: float | Auto = option("auto", help="What the camera reads in the dark.", unit="counts")
     gain: Positive | Auto = option(

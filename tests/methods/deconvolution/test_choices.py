@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+import napari_sparse as ns
+from napari_sparse.methods.deconvolution.crops import representative
+from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
+from napari_sparse.operators.differences import Stencil
+from napari_sparse.operators.fourier import Periodic
+from napari_sparse.simulate.deconvolution import expose
+from napari_sparse.simulate.measures import snr
+from tests.methods.deconvolution.scenes import PSF, scene, settings_of
+
+TRUTH, BLURRED, NOISY = scene(size=128)
+
+
+def measured(image, **options):
+    return settings_of(ns.deconvolve(image, PSF, prior="tv", tau=1, max_iter=1, **options))
+
+
+@pytest.mark.parametrize(
+    ("name", "priors"), [("horse", {"tv"}), ("cell", {"hessian", "laplacian"})]
+)
+def test_the_prior_suits_the_picture_and_tau_is_near_the_best(name, priors):
+    truth, _, noisy = scene(name, 96)
+    result = ns.deconvolve(noisy, PSF)
+    assert result.prior in priors
+    assert ns.deconvolve(noisy, PSF, tau=result.tau * 2, max_iter=1).prior == result.prior
+    for factor in 1 / 4, 4:
+        other = ns.deconvolve(noisy, PSF, prior=result.prior, tau=result.tau * factor)
+        assert snr(truth, result.data) > snr(truth, other.data) - 0.6
+
+
+def test_the_order_of_a_self_similar_process_is_found(rng):
+    basis = Periodic((128, 128))
+    symbol = Stencil.gradient((1, 1), periodic=True).symbol(basis)
+    process = basis.filter(rng.standard_normal(basis.shape), (symbol + 1e-3) ** -0.8)
+    image = ndimage.convolve(process, PSF, mode="wrap") + rng.normal(0, 0.1, basis.shape)
+    spectrum = fit_spectrum(image[None].astype(np.float32), PSF, (1, 1))
+    assert spectrum.order == pytest.approx(1.6, abs=0.15)
+    assert spectrum.noise == pytest.approx(0.1, rel=0.03)
+    assert spectrum.weight == pytest.approx(0.01, rel=0.2)
+
+
+def test_gain_and_offset_are_estimated_or_taken():
+    image = expose(400 * BLURRED, gain=3, offset=500)
+    found = measured(image)
+    assert (found["noise"], found["nonnegative"]) == ("poisson", "on")
+    assert found["gain"] == pytest.approx(3, rel=0.15)
+    assert found["offset"] == pytest.approx(500, abs=30)
+    told = measured(expose(400 * BLURRED, 3, 500, read_noise=20), gain=3, offset=500)
+    assert (told["gain"], told["offset"]) == (3, 500)
+    assert told["read_noise"] == pytest.approx(20, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        NOISY,
+        BLURRED,
+        ndimage.gaussian_filter(TRUTH, 0.8),
+        (NOISY - 0.3).clip(0),
+        np.round(255 * BLURRED),
+    ],
+    ids=["white", "none", "detail", "clipped", "rounded"],
+)
+def test_other_noise_is_not_taken_for_photons(image):
+    assert measured(image)["noise"] == "gaussian"
+
+
+def test_crops_go_where_the_detail_is():
+    image = np.zeros((700, 700), np.float32)
+    image[500:628, 100:228] = NOISY
+    assert all(crop.any() for crop in representative(image, (4, 4)))
+
+
+def test_the_real_widefield_nucleus_comes_to_resemble_the_confocal(real_data):
+    stack = tifffile.imread(real_data / "fluo-neubias" / "xyzc_16bit__dna_conf_wf.tif")
+    confocal, widefield = np.moveaxis(stack[6:36, :, 38:98, 30:94], 1, 0)
+    optics = {"spacing": (0.5, 0.512, 0.512), "na": 1.2, "wavelength": 0.455}
+    result = ns.deconvolve(widefield, **optics, max_iter=40)
+    aligned, core = (
+        ndimage.shift(result.data, (2.25, -0.25, -3.75), order=1),
+        np.s_[3:-3, 5:-5, 5:-5],
+    )
+    assert np.corrcoef(aligned[core].ravel(), confocal[core].ravel())[0, 1] > 0.85
+    assert any("cautious" in note for note in result.notes)
