@@ -48,9 +48,12 @@ _SHAPES = {
     CONVOLUTIONS: {"plane": (11, 11), "volume": (5, 9, 9), "bands": (11, 11)},
 }
 _MOST_ATOMS = {PATCHES: 48, CONVOLUTIONS: 8}
-# λ and ADMM's first threshold, relative to the first estimate's step from pixel to pixel.
-MISFIT = 0.4
-THRESHOLD = 5.0
+# λ and ADMM's first threshold, relative to the first estimate's step from pixel to pixel. A few
+# convolutional atoms span less than a basis of patches does, so they must leave more uncoded.
+MISFIT = {PATCHES: 0.4, CONVOLUTIONS: 1.5}
+_FIRST_THRESHOLD = 2.0
+# The step of a blank image, for data scaled to about 1.
+_LEAST_STEP = 1e-5
 
 
 class DictionarySettings(SolverSettings):
@@ -112,17 +115,8 @@ def dictionary_run(
     else:
         atoms = as_dictionary(dictionary, prior).atoms
         _check_fit(atoms.shape[1:], start.shape)
-    step = (
-        float(
-            np.sqrt(
-                np.mean(
-                    [np.diff(start, axis=a, append=start.take([-1], a)).var() for a in (-2, -1)]
-                )
-            )
-        )
-        or 1e-3
-    )
-    misfit = MISFIT * step * unit if settings.misfit == "auto" else settings.misfit
+    step = max(_typical_step(start), _LEAST_STEP)
+    misfit = MISFIT[prior] * step * unit if settings.misfit == "auto" else settings.misfit
     split: DictionarySplit
     if prior == PATCHES:
         atoms = normalised(atoms, flat_size(atoms.shape[1:], start.shape))
@@ -135,11 +129,17 @@ def dictionary_run(
             gradient_penalty=settings.gradient_penalty,
             spacing=spacing[1 - atoms.ndim :],
         )
-    run = Admm(data, split, start, tau, settings.tol, THRESHOLD * MISFIT * step)
+    run = Admm(data, split, start, tau, settings.tol, _FIRST_THRESHOLD * step)
     run.extras = split.extras
     taken = {"misfit": misfit, "atom_shape": atoms.shape[1:], "atom_count": len(atoms)}
     run.choices = {name: taken[name] for name in taken if getattr(settings, name) == "auto"}
     return run
+
+
+def _typical_step(image: Array) -> float:
+    """Return the root mean square difference between neighbours in the plane."""
+    steps = (np.diff(image, axis=axis) for axis in (-2, -1) if image.shape[axis] > 1)
+    return float(np.sqrt(np.mean([np.mean(each**2) for each in steps])))
 
 
 class _Training(Settings):

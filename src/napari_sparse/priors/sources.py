@@ -12,7 +12,7 @@ from napari_sparse.priors.wavelet import WaveletSplit
 
 LEVELS = 3
 # The weight of the coarse band's gradient, relative to the finest details.
-COARSE = 0.5
+COARSE = 0.14
 
 
 class Combined(Split):

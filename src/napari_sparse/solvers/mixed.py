@@ -9,8 +9,8 @@ from napari_sparse.solvers.admm import DataStep
 from napari_sparse.solvers.observed import Observed
 
 # The fit's penalty follows the softest curvatures of the linear step, read from a sample of them.
-FIT = 0.6
-QUANTILE = 0.02
+_FIT = 0.6
+_QUANTILE = 0.02
 _SAMPLED = 4001
 
 
@@ -88,8 +88,8 @@ class PartlyObservedStep(MixedStep):
         """Solve for x, then move the split variable towards Hx."""
         amplitudes = self._amplitudes(pull, penalty / self._observed.penalty)
         gains, symbol = self._sample
-        softest = np.quantile(gains + penalty * symbol, QUANTILE).clip(1e-8, 1)
+        softest = np.quantile(gains + penalty * symbol, _QUANTILE).clip(1e-8, 1)
         predicted = self._image(self.modes.responses, amplitudes)
-        self._fit(self._observed.update(predicted, FIT * float(softest) ** 0.5))
+        self._fit(self._observed.update(predicted, _FIT * float(softest) ** 0.5))
         self.residual = self._observed.change / self._scale
         return self._image(self.modes.vectors, amplitudes)

@@ -17,9 +17,9 @@ _PATCHES = 12_000
 _TILE_PIXELS = 2**17
 _TILE_SIDE = 64
 # Atoms for each patch in K-SVD.
-SPARSITY = 4
+_SPARSITY = 4
 # The weight of ‖z‖₁ for convolutional atoms, relative to the examples' typical detail.
-SHRINKAGE = 1.0
+_SHRINKAGE = 1.0
 _CODING_STEPS = 4
 _RELAXATION = 1.8
 
@@ -30,7 +30,7 @@ def train_patches(images: Sequence[Array], atoms: Array, flat: int, rounds: int)
     rows = atoms.reshape(len(atoms), -1).copy()
     for _ in range(rounds):
         checkpoint()
-        codes = matching_pursuit(rows, patches, min(SPARSITY, len(rows)))
+        codes = matching_pursuit(rows, patches, min(_SPARSITY, len(rows)))
         error = patches - codes @ rows
         for index, weights in enumerate(codes.T):
             users = np.flatnonzero(weights)
@@ -74,9 +74,9 @@ def train_convolutions(images: Sequence[Array], atoms: Array, rounds: int) -> Ar
     for _ in range(rounds):
         checkpoint()
         for _ in range(_CODING_STEPS):
-            move_codes(point, codes, SHRINKAGE, _RELAXATION)
+            move_codes(point, codes, _SHRINKAGE, _RELAXATION)
             codes, _ = coder.solve(point, signal, 1.0, 0.0)
-        coder = Coder(coder.fit(sparse_codes(point, codes, SHRINKAGE), signal), tile)
+        coder = Coder(coder.fit(sparse_codes(point, codes, _SHRINKAGE), signal), tile)
     return coder.atoms
 
 

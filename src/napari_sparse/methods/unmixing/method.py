@@ -28,13 +28,13 @@ TAU = {
     "tv": (0.7, 0.45),
     "nuclear": (0.6, 0.35),
     "wavelet-dct": (1.0, 0.7),
-    "patch-dictionary": (1.4, 1.4),
+    "patch-dictionary": (1.6, 1.6),
     "conv-dictionary": (2.0, 1.4),
 }
 # Even noise-free data has the rounding of single precision, which weak modes would amplify.
 _LEAST_NOISE = 1e-4
-# The weakest combination of sources must reach a hundredth of the strongest in amplitude.
-_SEPARABLE = 1e-4
+# Below this, separating two sources amplifies the noise a hundredfold at every frequency.
+_SEPARABLE = 2e-4
 # The axes that may hold the measurements, the likeliest first.
 _MEASUREMENT_AXES = "CSZTP"
 

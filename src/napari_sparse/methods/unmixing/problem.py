@@ -22,7 +22,7 @@ from napari_sparse.solvers.run import Run
 # For sources that are alike, the weight of their differences against what they have in common.
 _LIKENESS = 2.0
 # Linear steps that fill the margin before the prior takes over.
-MARGIN_STEPS = 10
+_MARGIN_STEPS = 10
 # Levels of the sources that the kernels pass more weakly than this are lost in the model's errors.
 _FAINTEST_LEVEL = 1e-3
 
@@ -77,7 +77,7 @@ class Problem:
         filled = self.support.extend(self._measurements)
         linear = self._step(1.0 if self._volume else self._gradient, filled)
         blank = np.zeros((len(self._across), *self.support.shape), np.float32)
-        steps = MARGIN_STEPS if isinstance(linear, PartlyObservedStep) else 1
+        steps = _MARGIN_STEPS if isinstance(linear, PartlyObservedStep) else 1
         start = Quadratic(linear, blank, smoothing / 2, 0).solve(steps).estimate
         if self.prior == "tikhonov":
             return Quadratic(linear, start, tau, settings.tol)

@@ -12,7 +12,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.signal.windows import tukey
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.operators.convolution import Support
+from napari_sparse.operators.convolution import Support, reach
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.mixing import Modes, multiply, source_symbol
 
@@ -20,6 +20,8 @@ from napari_sparse.operators.mixing import Modes, multiply, source_symbol
 _LOWEST, _SAMPLED = 600, 1400
 # The weight of differences between neighbours in the model of sources that are alike.
 _LIKENESS = 10.0
+# Frequencies that pass less power than this, relative to the best, cannot vouch for the kernels.
+_PASSED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,22 +32,24 @@ class _Observations:
     gradient: Array
     power: Array
     counts: Array
+    floor: Array
+    """The variance over σ² that the sources do not explain."""
 
     def fit(self) -> tuple[Array, float]:
         """Return the most likely P/σ², a 1/|f|² that may bend twice, and its cost over noise's."""
-        g = self.gradient
+        g, power = self.gradient, self.power / self.floor
 
         def spectrum(logs: Array) -> Array:
             level, fall, rise = np.exp(logs)
             return level / g * (1 + rise * g) / (1 + fall * g) ** 2
 
         def cost(logs: Array) -> float:
-            snr = self.gains * spectrum(logs)
-            return float(np.average(np.log1p(snr) + self.power / (1 + snr), weights=self.counts))
+            snr = self.gains * spectrum(logs) / self.floor
+            return float(np.average(np.log1p(snr) - power * snr / (1 + snr), weights=self.counts))
 
         level = minimize_scalar(lambda each: cost(np.array([each, 0, 0.5])), bounds=(-15, 30)).x
         best = minimize(cost, [level, 0, 0.5], bounds=[(-15, 30), (-5, 8), (-5, 8)])
-        return spectrum(best.x), float(best.fun - np.average(self.power, weights=self.counts))
+        return spectrum(best.x), float(best.fun)
 
     def smoothing(self, spectrum: Array) -> float:
         """Return the μ with which ``(HᴴH + μ|∇|²)⁻¹Hᴴy`` has the least expected error."""
@@ -70,13 +74,18 @@ class Statistics:
         level = np.average(measurements, (1, 2), window, keepdims=True)
         tapered = (measurements - level) * window / (np.linalg.norm(window) * noise)
         gradient = Stencil.gradient((1, 1), periodic=True).symbol(basis).ravel()
-        order = np.argsort(gradient, kind="stable")[1:]
+        order = np.argsort(gradient, kind="stable")
         stride = max(1, (len(order) - _LOWEST) // _SAMPLED)
         picks = np.concatenate([order[:_LOWEST], order[_LOWEST::stride]])
         self._counts = np.where(np.arange(len(picks)) < _LOWEST, 1, stride)[:, None]
         self._gradient = gradient[picks, None]
+        # The mean may separate the sources, but tells nothing about their detail.
+        self._counts[0], self._gradient[0] = 0, 1
         self._values = _pick(basis.forward(tapered.astype(np.float32)), picks)
         self._transfer = _pick(basis.transfer(kernels), picks)
+        # The window does not commute with a wide blur: strong modes leak into the weak ones.
+        leak = 0 if periodic else min(np.divide(reach(kernels, 2), basis.shape).max(), 0.25)
+        self._floor = 1 + leak**2 * (np.abs(self._values.astype(complex)) ** 2).mean(axis=0)
         self._separate = self._observe(1.0)
         self._spectrum, self._cost = self._separate.fit()
 
@@ -92,20 +101,25 @@ class Statistics:
         return self._observe(1 + _LIKENESS * source_symbol(sources)).fit()[1] < self._cost
 
     def separation(self) -> float:
-        """Return the weakest combination's power over the strongest's, for equally bright sources."""
+        """Return the weakest mode's gain over the mean, at the frequency where that is highest."""
+        # A source that is merely dim can be separated as well as any.
         power = (np.abs(self._transfer) ** 2).sum(axis=(0, 2, 3), keepdims=True)
         gains = Modes(self._transfer / np.sqrt(power + 1e-30), 1.0).gains
-        return float(gains.min(axis=0).sum() / (gains.max(axis=0).sum() or 1))
+        typical = gains.mean(axis=0)
+        return float((gains.min(axis=0) / (typical + _PASSED * typical.max() + 1e-30)).max())
 
     def _observe(self, coupling: Array | float) -> _Observations:
         modes = Modes(self._transfer, coupling)
         gains = modes.gains.astype(float).ravel()
         amplitudes = multiply(modes.responses, self._values, adjoint=True).astype(complex).ravel()
         power = np.abs(amplitudes) ** 2 / np.where(gains > 0, gains, 1)
-        gradient, counts = (
-            np.broadcast_to(a, modes.gains.shape).ravel() for a in (self._gradient, self._counts)
+        gradient, counts, floor = (
+            np.broadcast_to(a, modes.gains.shape).ravel()
+            for a in (self._gradient, self._counts, self._floor)
         )
-        return _Observations(gains / modes.symbol.ravel(), gradient.astype(float), power, counts)
+        return _Observations(
+            gains / modes.symbol.ravel(), gradient.astype(float), power, counts, floor
+        )
 
 
 def _pick(spectra: Array, picks: Array) -> Array:

@@ -12,10 +12,13 @@ import numpy as np
 from napari_sparse.core.arrays import Array, as_numbers
 
 PATCHES, CONVOLUTIONS = PRIORS = ("patch-dictionary", "conv-dictionary")
-DEPTH_ROUGHNESS = 4.0
-DW = 0.5
 FORMAT = 1
 FORMAT_KEY = "napari_sparse_dictionary"
+
+# Bands and planes are more alike than the pixels of one, so cosines along them count as rougher.
+DEPTH_ROUGHNESS = 4.0
+# The 1/e half-widths of untrained convolutional atoms, as shares of their size.
+_ACROSS, _ALONG, _DEEP, _SPOTS = 0.17, 0.32, 0.35, (0.13, 0.26)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Dictionary:
             raise ValueError(f"A dictionary is for {' or '.join(PRIORS)}, not {self.prior!r}.")
         if atoms.ndim not in (3, 4):
             raise ValueError(
-                f"A dictionary's atoms are (count, y, x) or (count, depth, y, x), not {atoms.shape}."
+                f"Atoms must be (count, y, x) or (count, depth, y, x), not {atoms.shape}."
             )
         if not atoms.any():
             raise ValueError("The dictionary's atoms are all zero. Train it on images with detail.")
@@ -124,7 +127,6 @@ def cosine_atoms(shape: Sequence[int], count: int, flat: int) -> Array:
         frequencies = np.indices(steps).reshape(len(shape), -1).T / steps
         frequencies = frequencies[frequencies[:, varying].any(axis=1)]
         steps += np.array(shape) > 1
-    # Bands and planes are more alike than the pixels of one, so that axis is served last.
     roughness = frequencies**2 @ [DEPTH_ROUGHNESS, 1, 1][-len(shape) :]
     chosen = frequencies[np.argsort(roughness, kind="stable")[:count]]
     waves = np.cos(np.pi * np.einsum("ma,a...->ma...", chosen, np.indices(shape) + 0.5))
@@ -141,10 +143,10 @@ def edge_atoms(shape: Sequence[int], count: int) -> Array:
     atoms = []
     for angle in np.linspace(0, np.pi, count - spots, endpoint=False):
         across, along = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-        atoms.append(across * np.exp(-((across / 0.17) ** 2) - (along / 0.32) ** 2))
-    atoms += [np.exp(-(x**2 + y**2) / width**2) for width in np.geomspace(0.13, 0.26, spots)]
+        atoms.append(across * np.exp(-((across / _ACROSS) ** 2) - (along / _ALONG) ** 2))
+    atoms += [np.exp(-(x**2 + y**2) / width**2) for width in np.geomspace(*_SPOTS, spots)]
     for z in depth:
-        atoms = [atom * np.exp(-((z / DW) ** 2)) for atom in atoms]
+        atoms = [atom * np.exp(-((z / _DEEP) ** 2)) for atom in atoms]
         for index in range(count - spots + 1, count, 2):
             atoms[index] = atoms[index] * (z if z.size > 1 else 1)
     return normalised(np.array(atoms))

@@ -14,14 +14,17 @@ from napari_sparse.priors.dictionaries.atoms import CONVOLUTIONS, normalised
 from napari_sparse.priors.dictionaries.base import DictionarySplit, move_codes, sparse_codes
 from napari_sparse.priors.splits import Sums
 
-# The penalty on t = z, relative to that on w = x.
-CODE_PENALTY = 1.0
-# The squared gradient, per pixel², below which the image needs no atoms.
+# The penalty on t = z, relative to that on w = x. Overlapping atoms make Dz several times z, and
+# with a penalty to match, ADMM needs a third of the steps.
+CODE_PENALTY = 6.0
+# The squared gradient at which the high-pass filter levels off: the largest that a plane has.
 SMOOTH = 8.0
+# The weight of differences between neighbouring bands, against what they have in common.
+LIKENESS = 4.0
+# Steps of descent on the atoms for each set of codes.
+FIT_STEPS = 3
 # Frequencies per pass of the kernel, so that all atoms' share stays in the cache.
 _BLOCK = 512
-FIT_STEPS = 3
-LIKENESS = 2.0
 
 
 def highpass(basis: Basis, atom: Sequence[int], spacing: Sequence[float]) -> Array:
@@ -122,9 +125,10 @@ class Coder:
 
 
 class ConvolutionalSplit(DictionarySplit):
-    """``min_z ‖z‖₁ + (‖W(Σₘ dₘ∗zₘ − x)‖² + γ·Σₘ‖∇zₘ‖²)/2λ``, with γ the `gradient_penalty`.
+    """``min_z ‖z‖₁ + (‖Σₘ dₘ∗zₘ − Wx‖² + γ·Σₘ‖∇zₘ‖²)/2λ``, with γ the `gradient_penalty`.
 
-    Small atoms code smooth shading badly, so W is a high-pass filter that lets it go uncoded.
+    Small atoms code smooth shading badly, so they code the detail Wx that `highpass` gives.
+    `spacing` is the relative step along each axis of the atoms.
     """
 
     prior = CONVOLUTIONS

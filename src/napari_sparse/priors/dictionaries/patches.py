@@ -10,10 +10,10 @@ from napari_sparse.priors.dictionaries.atoms import PATCHES, flat_size, normalis
 from napari_sparse.priors.dictionaries.base import DictionarySplit, move_codes, sparse_codes
 from napari_sparse.priors.splits import Sums
 
-# The penalty on t = z, relative to that on w = Px.
-CODE_PENALTY = 1.0
 # Enough patches to fit atoms to; more would only cost time.
 _LESSON_PATCHES = 20_000
+# The first codes follow the patches closely, but stay bounded where atoms depend on each other.
+_FIRST_WEIGHT = 10.0
 
 
 class PatchGrid:
@@ -62,14 +62,14 @@ class PatchSplit(DictionarySplit):
         self.grid = PatchGrid(x.shape, self.atoms.shape[1:])
         self._adopt_atoms()
         patches = self.grid.extract(x)
-        codes = patches @ self.coding_matrices(1.0, 0.1)[1]
+        codes = patches @ self.coding_matrices(_FIRST_WEIGHT)[1]
         self.state = patches, patches.copy(), codes, codes.copy(), self.atoms
         return float(np.abs(codes).mean())
 
-    def coding_matrices(self, weight: float, penalty: float) -> tuple[Array, Array]:
-        """Return A and B such that z = sA + vB minimises ``weight·‖zD − v‖² + penalty·‖z − s‖²``."""
-        inverse = (self._vectors / (weight * self._values + penalty)) @ self._vectors.T
-        return np.float32(penalty) * inverse, np.float32(weight) * self._rows.T @ inverse
+    def coding_matrices(self, weight: float) -> tuple[Array, Array]:
+        """Return A and B: z = sA + vB minimises ``weight·‖zD − v‖² + ‖z − s‖²``."""
+        inverse = (self._vectors / (weight * self._values + 1)) @ self._vectors.T
+        return inverse, np.float32(weight) * self._rows.T @ inverse
 
     def pull(self, out: Array) -> None:
         """Write the average of the overlapping patches 2w − v."""
@@ -87,23 +87,24 @@ class PatchSplit(DictionarySplit):
         v, w, point, codes, _ = self.state
         patches = self.grid.pad(x), self.grid.corners, self.grid.offsets
         _gather(*patches, v, w, np.float32(relaxation))
-        gap = move_codes(point, codes, threshold / CODE_PENALTY, relaxation)
+        gap = move_codes(point, codes, threshold, relaxation)
         weight = threshold / (threshold + self.misfit)
-        from_codes, from_patches = self.coding_matrices(weight, CODE_PENALTY)
+        from_codes, from_patches = self.coding_matrices(weight)
         np.matmul(point, from_codes, out=codes)
         codes += v @ from_patches
         primal, *others = _blend(
             *patches, v, w, codes @ self._rows, np.float32(weight), self.grid.flat
         )
-        return Sums(*(each / self.grid.overlap for each in (primal + CODE_PENALTY * gap, *others)))
+        return Sums(*(each / self.grid.overlap for each in (primal + gap, *others)))
 
     def _fit_atoms(self, x: Array, threshold: float) -> Array:
         point, codes = self.state[2:4]
         rows = np.random.default_rng(self._steps).permutation(len(codes))[:_LESSON_PATCHES]
-        sparse = sparse_codes(point[rows], codes[rows], threshold / CODE_PENALTY)
-        return fit_patch_atoms(
-            self._rows, sparse, self.grid.extract(x, rows), self.grid.flat
-        ).reshape(self.atoms.shape)
+        sparse = sparse_codes(point[rows], codes[rows], threshold)
+        patches = self.grid.extract(x, rows)
+        return fit_patch_atoms(self._rows, sparse, patches, self.grid.flat).reshape(
+            self.atoms.shape
+        )
 
 
 def fit_patch_atoms(atoms: Array, codes: Array, patches: Array, flat: int) -> Array:
