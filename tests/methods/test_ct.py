@@ -92,7 +92,9 @@ def test_the_preview_is_the_filtered_back_projection():
 def test_a_dataset_supplies_the_angles_and_the_pixel_size():
     dataset = ns.Dataset(SINOGRAM, "YX", (1, 0.65), ("pixel", "µm"), extras={"angles": ANGLES})
     frame, settings, _ = METHOD.prepare(dataset, {}, {}, {})
-    assert settings.angles == tuple(ANGLES)
+    assert settings.angles == 180
+    uneven = ns.Dataset(SINOGRAM[:3], "YX", extras={"angles": np.array([0, 10, 90])})
+    assert METHOD.calibration(uneven) == {"angles": [0, 10, 90]}
     assert METHOD.describe(frame, IMAGE, settings).step("Y") == 0.65
 
 
@@ -118,9 +120,9 @@ def test_faults_are_named(sinogram, angles, options, message):
 
 def test_real_tooth_from_a_quarter_of_its_angles(real_data):
     tooth = ns.read(real_data / "ct-tomopy" / "tooth.h5")
-    frame, settings, inputs = METHOD.prepare(tooth, {"Z": 0}, {}, {})
+    frame, _, inputs = METHOD.prepare(tooth, {"Z": 0}, {}, {})
     sinogram, _ = line_integrals(frame.data, inputs["flat"], inputs["dark"])
-    angles = np.array(settings.angles)
+    angles = tooth.extras["angles"]
     assert find_centre(sinogram, angles) == pytest.approx(295.8, abs=0.5)
     # Binned, with the axis in the middle, to be quick.
     binned = sinogram[:, 95:495].reshape(len(angles), -1, 2).mean(-1)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize
@@ -58,6 +59,12 @@ def test_follows_the_scale_of_the_data_and_of_the_operator(of_data, of_matrix):
 def test_a_complex_operator_gives_a_complex_signal():
     matrix, signal = random_array((36, 60), np.complex64), SIGNAL * np.exp(0.03j * SIGNAL)
     assert snr(signal, ns.reconstruct_linear(matrix @ signal, matrix, shape=60).data) > 35
+
+
+def test_tikhonov_stays_moderate_where_no_measurement_predicts_another():
+    rows = scipy.fft.dct(np.eye(60), axis=0, norm="ortho")[:40]
+    result = ns.reconstruct_linear(add_noise(rows @ SIGNAL, 30), rows, shape=60, prior="tikhonov")
+    assert snr(SIGNAL, result.data) > 15
 
 
 def test_a_linear_operator_deblurs_an_image():

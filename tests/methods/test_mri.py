@@ -7,7 +7,7 @@ from napari_sparse.methods.mri.problem import Encoding
 from napari_sparse.simulate import mri
 from napari_sparse.simulate.ct import shepp_logan
 from napari_sparse.simulate.measures import add_noise, snr
-from tests.helpers import assert_adjoint, random_array
+from tests.helpers import random_array
 
 IMAGE = shepp_logan(48)
 MASK = mri.radial_mask(48, 16)
@@ -86,12 +86,13 @@ def test_what_lies_outside_the_mask_is_ignored_and_kept():
     assert np.isnan(holed[~MASK]).all()
 
 
-def test_the_encoding_has_its_adjoint():
-    encoding = Encoding(MASK, MAPS)
+@pytest.mark.parametrize("mask", [MASK, mri.random_mask(48, 0.4, lines=True), MASK | True])
+def test_the_encoding_has_its_adjoint(mask):
+    encoding = Encoding(mask, MAPS)
     x, y = random_array((2, 48, 48)), random_array(MAPS.shape, np.complex64)
     expected = np.vdot(encoding.forward(x), y).real
     assert np.vdot(x, encoding.adjoint(y)) == pytest.approx(expected, rel=1e-4)
-    assert_adjoint(encoding.normal, encoding.normal, x.shape)
+    np.testing.assert_allclose(encoding.normal(x), encoding.adjoint(encoding.forward(x)), atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [96, 99])

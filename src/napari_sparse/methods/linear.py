@@ -24,7 +24,7 @@ _TRIAL_TOL = 2e-3
 # Under a non-convex prior, edges go on sharpening long after a convex one has settled.
 _NON_CONVEX_PATIENCE = 5
 # A search must lower the held-out error by this factor to overrule a reasoned guess.
-_CLEAR_GAIN = 0.99
+_CLEAR_GAIN = 0.999
 # A potential that levels off lets a spike of noise grow, unless it starts steeper than TV.
 _SLOPE_PER_TV = 1.8
 # ADMM corrects an inexact step in the next one; a quadratic problem gains from unbroken CG.
@@ -75,7 +75,7 @@ class LinearProblem(ABC):
     first_epsilon = 0.01
     """Where the search for Student's ε starts."""
     caution = 0.0
-    """The held-out error is divided by τ to this power, so that ties go to the smoother image."""
+    """A sparse prior's held-out error is divided by τ to this power, so ties go to the larger τ."""
     trial_steps: int
     """The steps after which an estimate is good enough to compare one τ with another."""
 
@@ -164,7 +164,8 @@ class CrossValidation:
         if prior.epsilon is not None:
             run.warm_start(self._convex)
             steps *= _NON_CONVEX_PATIENCE
-        return self._problem.error(run.solve(steps).estimate) / tau**self._problem.caution
+        caution = 0 if prior.name == "tikhonov" else self._problem.caution
+        return self._problem.error(run.solve(steps).estimate) / tau**caution
 
 
 def start_run(problem: LinearProblem, settings: LinearSettings, prior: Prior | None = None) -> Run:

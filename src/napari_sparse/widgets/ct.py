@@ -1,5 +1,7 @@
 """The CT widget."""
 
+from typing import Any
+
 from napari_sparse.widgets.base import LiveWidget
 from napari_sparse.widgets.outputs import View, image_view
 from napari_sparse.widgets.session import Frame
@@ -13,6 +15,11 @@ class CtWidget(LiveWidget):
     source_help = "Angles along Y and the detector along X. For projections, set Axes to YZX."
     has_region = False
     output_name = "slice"
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self._fitted: tuple[int, ...] = ()
+        self.painted.connect(self._fit_view)
 
     def run(self) -> None:
         """Start, and turn the viewer from projections to sinograms, the plane of the slice."""
@@ -30,3 +37,9 @@ class CtWidget(LiveWidget):
         for values in square.values():
             values[axes.index("Y")] = values[-1]
         return [image_view(self.output_name, frame.output.data, "YX", **square)]
+
+    def _fit_view(self) -> None:
+        """Zoom out once for each size of slice, which is taller than its sinogram."""
+        if self.frame and self.frame.output.data.shape != self._fitted:
+            self._fitted = self.frame.output.data.shape
+            self.viewer.reset_view()

@@ -1,5 +1,6 @@
 """The CT method: its settings, the checks of its input, and the public function."""
 
+import math
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from napari_sparse.methods.ct.sinogram import find_centre, is_truncated, line_in
 from napari_sparse.methods.linear import LinearSettings, start_run
 from napari_sparse.operators.radon import Radon
 from napari_sparse.solvers.run import Run
+
+_BYTES_PER_PIXEL = 128
 
 
 class CtSettings(LinearSettings):
@@ -85,9 +88,18 @@ class Ct(Method[CtSettings]):
         return "YX"
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return the angles that the file holds."""
-        angles = dataset.extras.get("angles")
-        return {} if angles is None else {"angles": np.asarray(angles).tolist()}
+        """Return the file's angles, as one number if they divide a half or whole turn evenly."""
+        if "angles" not in dataset.extras:
+            return {}
+        angles = np.ravel(dataset.extras["angles"])
+        for arc in 180.0, 360.0:
+            if np.allclose(angles, np.linspace(0, arc, len(angles), endpoint=False), atol=1e-4):
+                return {"angles": arc}
+        return {"angles": angles.tolist()}
+
+    def memory(self, shape: tuple[int, ...], settings: CtSettings, inputs: Values) -> int:
+        """Return the peak bytes of one run, which follow the slice more than the sinogram."""
+        return _BYTES_PER_PIXEL * ((settings.size or shape[-1]) ** 2 + math.prod(shape) // 2)
 
     def describe(self, frame: Dataset, data: Array, settings: CtSettings) -> Dataset:
         """Give both axes of the slice the detector's pixel size."""

@@ -19,11 +19,12 @@ class CtProblem(LinearProblem):
     """Line integrals, of which whole projections are held out."""
 
     first_epsilon = 0.025
-    trial_steps = 20
 
     def __init__(self, sinogram: Array, angles: Array, size: int, centre: float) -> None:
         self._angles, self._size, self._centre = angles, size, centre
         self._detectors = sinogram.shape[1]
+        # With few angles the image settles later, and each step is cheaper.
+        self.trial_steps = min(max(1200 // len(angles), 20), 60)
         self.stencil = Stencil.gradient((1, 1), periodic=True)
         blurred = gaussian_filter(self._radon(angles).filtered_back_projection(sinogram), 2)
         self.scale = float(np.abs(blurred).max()) or 1.0
