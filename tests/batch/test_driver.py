@@ -43,7 +43,7 @@ def test_the_recipe_lists_what_was_chosen_for_each_frame():
         {"at": {"T": 0}, "settings": {"tau": 1}},
         {"at": {"T": 1}, "settings": {"tau": 3}},
     ]
-    assert outcome.notes == ["T=0 and 1 more: The maximum is 1.0."]
+    assert outcome.notes == ["T=0: The maximum is 1.0. (Likewise in 1 more.)"]
 
 
 def test_lazy_frames_are_read_only_when_a_worker_is_free():
@@ -81,7 +81,7 @@ def test_a_bad_frame_is_named():
 
 def test_tiles_share_one_tau_and_join_without_a_seam(rng):
     data, flat = rng.random((2, 37, 71, 83), np.float32), 1 + rng.random((71, 83), np.float32)
-    outcome = run(Dataset(data, "CZYX"), Step(TiledBlur(), {}, {"flat": flat}), memory=6e6)
+    outcome = run(Dataset(data, "CZYX"), Step(TiledBlur(), {}, {"flat": flat}), memory=1.5e6)
     frames = outcome.dataset.metadata["recipe"]["steps"][0]["frames"]
     for frame, given, result in zip(frames, data, outcome.dataset.data, strict=True):
         expected = frame["settings"]["tau"] * uniform_filter(given / flat, 5)
@@ -89,7 +89,7 @@ def test_tiles_share_one_tau_and_join_without_a_seam(rng):
     assert "tiles" in outcome.notes[0]
 
 
-@pytest.mark.parametrize(("method", "remedy"), [(Blur(), "Crop or bin"), (TiledBlur(), "smallest")])
+@pytest.mark.parametrize(("method", "remedy"), [(Blur(), "crop or bin"), (TiledBlur(), "smallest")])
 def test_what_cannot_fit_is_refused_before_anything_is_read(method, remedy):
     unreadable = da.ones((1000, 1000)).map_blocks(lambda _: 1 / 0, meta=np.empty((0, 0)))
     with pytest.raises(ValueError, match=f"needs about 160 MB.*{remedy}"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import yaml
 from scipy.ndimage import gaussian_filter
 
@@ -151,3 +152,23 @@ def test_watching_ends_when_idle(command, stacks, monkeypatch):
     monkeypatch.setattr("napari_sparse.batch.watching._SETTLE_SECONDS", 0.01)
     ending = command("run", "phase.yaml", "raw", "-o", "out", "--watch", "--idle", "0")
     assert "3 done" in ending.out
+
+
+def test_a_series_that_spans_files_is_one_job(command):
+    files = "".join(
+        f'<TiffData FirstT="{t}" FirstZ="{z}" IFD="{z}" PlaneCount="1">'
+        f'<UUID FileName="part{t}.ome.tif">urn:uuid:{t}</UUID></TiffData>'
+        for t in range(2)
+        for z in range(3)
+    )
+    for t in range(2):
+        description = (
+            f'<?xml version="1.0"?><OME UUID="urn:uuid:{t}"><Image ID="Image:0"><Pixels '
+            'DimensionOrder="XYZCT" Type="float" SizeX="56" SizeY="48" SizeZ="3" SizeC="1" '
+            f'SizeT="2">{files}</Pixels></Image></OME>'
+        )
+        plain = {"description": description, "metadata": None, "photometric": "minisblack"}
+        tifffile.imwrite(f"part{t}.ome.tif", defocus_stack(t), **plain)
+    command("phase", "part*.tif", *FLAGS, "-o", "out")
+    assert names("out") == ["part0_phase.ome.tif"]
+    assert ns.read("out/part0_phase.ome.tif").sizes["T"] == 2

@@ -94,7 +94,7 @@ class Job:
         """Keep the result of a task."""
         piece, frame = self._under_way.pop(task)
         output = task.method.describe(frame, result.data, task.settings)
-        report = report_of(piece, result)
+        report = report_of(piece, result, like=next(iter(self._reports.values()), None))
         if self.count == 1:
             self._only = output
         else:
@@ -166,8 +166,9 @@ def _join(plan: Plan, frame: Values, arrays: dict[str, Any]) -> Dataset:
     source, inner = plan.dataset, frame["axes"]
     spare = (axis for axis in "TPC" if axis not in inner and axis not in plan.outer)
     axes = "".join(next(spare) if axis in inner else axis for axis in plan.outer) + inner
-    if len(arrays) == 1 and set(axes) <= set(source.axes):
-        order = "".join(axis for axis in source.axes if axis in axes)
+    order = "".join(axis for axis in source.axes if axis in axes)
+    # The result takes the input's order of axes, unless that would split its planes.
+    if len(arrays) == 1 and len(order) == len(axes) and order[-2:] == axes[-2:]:
         arrays, axes = {"data": arrays["data"].transpose(*map(axes.index, order))}, order
     joined = source.with_data(arrays["data"], axes)
     grid = [axis for axis in inner if axis in joined.grid_axes]

@@ -3,13 +3,15 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from napari_sparse.batch.sources import Sources, read_quietly
 from napari_sparse.io.file_names import arrange, natural_order
-from napari_sparse.io.formats import TEXT_SUFFIXES, is_zarr
+from napari_sparse.io.formats import TEXT_SUFFIXES, TIFF_SUFFIXES, is_zarr
+from napari_sparse.io.images.tiff import joined_files
 from napari_sparse.io.reading import is_readable
 from napari_sparse.io.recipes import Recipe
 from napari_sparse.io.writing import SUFFIXES
@@ -108,7 +110,21 @@ def group_inputs(
             groups.append((path,))
         else:
             groups += [(file,) for file in files]
-    return groups
+    return _each_set_once(groups)
+
+
+def _each_set_once(groups: list[Sources]) -> list[Sources]:
+    """Keep one file of each TIFF series that spans several, since any of them opens it all."""
+    kept: list[Sources] = []
+    covered: set[Path] = set()
+    for group in groups:
+        if (path := group[0]) not in covered:
+            kept.append(group)
+            if path.suffix.lower() in TIFF_SUFFIXES:
+                # A file that cannot be read fails later, as a job of its own.
+                with suppress(ValueError):
+                    covered.update(map(path.with_name, joined_files(path)))
+    return kept
 
 
 def list_folder(folder: Path, method: Method[Any], ignored: Iterable[Path] = ()) -> list[Path]:

@@ -29,6 +29,14 @@ class Piece:
 class Plan:
     """The pieces of one step on one dataset. Making it refuses what is wrong or cannot fit.
 
+    A method may define these, which are all optional:
+
+    - ``memory(shape, settings, inputs)``, the peak bytes of a run;
+    - ``halo(shape, settings, inputs)``, the overlap that it needs to be solved in tiles;
+    - ``sample(frame, settings, inputs)``, more inputs for the tile that chooses for all;
+    - ``leader(dataset, positions)``, which frame of a channel chooses for the others, and
+      ``unshared``, the settings that each frame or tile still chooses for itself.
+
     Attributes
     ----------
     axes, outer
@@ -65,17 +73,23 @@ class Plan:
 
     def read(self, piece: Piece, chosen: Values) -> tuple[Dataset, Settings, Values]:
         """Read a piece, and return it with its inputs and its settings, `chosen` among them."""
-        step, method = self.step, self.step.method
+        step = self.step
+        method: Any = step.method
         dataset = self._blank if piece.tile else self.dataset
         frame, settings, inputs = method.prepare(dataset, piece.position, step.options, step.inputs)
         if chosen:
             shared = {k: v for k, v in chosen.items() if k not in getattr(method, "unshared", ())}
             settings = method.settings.create(settings.model_dump() | shared)
         if piece.tile:
-            box, shape = piece.tile.box, frame.data.shape
+            whole, box = self.dataset.at(piece.position).data, piece.tile.box
+            # Given a sample of the whole frame, the pilot chooses what an untiled run would.
+            samples = piece.pilot is None and hasattr(method, "sample")
+            sample = method.sample(whole, settings, inputs) if samples else {}
             aligned = [each.name for each in method.inputs if each.aligned or each.kind == "mask"]
-            inputs = {k: _crop(v, shape, box) if k in aligned else v for k, v in inputs.items()}
-            frame = replace(frame, data=np.asarray(self.dataset.at(piece.position).data[box]))
+            inputs = {
+                k: _crop(v, whole.shape, box) if k in aligned else v for k, v in inputs.items()
+            }
+            frame, inputs = replace(frame, data=np.asarray(whole[box])), {**inputs, **sample}
         return frame, settings, _loaded(inputs)
 
     def _groups(self) -> list[list[dict[str, int]]]:
@@ -102,20 +116,16 @@ class Plan:
 
         if need(shape) <= memory:
             return need(shape)
-        problem = (
-            f"A frame of {describe_shape(shape)} needs about {format_size(need(shape))} of memory"
-        )
+        problem = f"A frame of {describe_shape(shape)} needs about {format_size(need(shape))}"
+        limit = f"and the limit is {format_size(memory)}. Raise --memory, free some memory"
         if not hasattr(method, "halo"):
-            raise ValueError(
-                f"{problem}, and the limit is {format_size(memory)}. Crop or bin it, or allow "
-                "more with --memory."
-            )
+            raise ValueError(f"{problem} of memory, {limit}, or crop or bin the data.")
         halo = tuple(map(int, method.halo(shape, settings, inputs)))
         self.tiling = plan_tiles(shape, halo, lambda box: need(box) <= memory)
         if (least := need(self.tiling.largest)) > memory:
             raise ValueError(
-                f"{problem}, or {format_size(least)} in the smallest tiles, and the limit is "
-                f"{format_size(memory)}. Allow more with --memory, or crop the PSF."
+                f"{problem} of memory, or {format_size(least)} in the smallest tiles, {limit}, "
+                "or crop the PSF."
             )
         return least
 

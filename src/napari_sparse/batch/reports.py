@@ -21,14 +21,17 @@ _AXIS_NAMES = {"T": "time", "C": "channel", "P": "position", "Z": "plane"}
 _SAME_CALIBRATION = 1e-3
 
 
-def report_of(piece: Piece, result: Result) -> Report:
-    """Return all but the picture of a result, as plain data."""
+def report_of(piece: Piece, result: Result, like: Report | None) -> Report:
+    """Return all but the picture of a result, as plain data.
+
+    Settings that equal those of `like` are shared with it, since a scan's angles are many.
+    """
     step = result.recipe["steps"][0]
-    table = result.extras.get("table")
+    table, known = result.extras.get("table"), like["settings"] if like else step["settings"]
     return {
         "at": piece.position,
         "follows": piece.pilot is not None,
-        "settings": step["settings"],
+        "settings": {k: known[k] if known[k] == v else v for k, v in step["settings"].items()},
         "automatic": step["automatic"],
         "iterations": result.iterations,
         "converged": result.converged or not step["settings"].get("tol"),
@@ -93,8 +96,9 @@ def merge_notes(plan: Plan, reports: Sequence[Report]) -> list[str]:
             alike.setdefault(re.sub(r"\d[\d.e+-]*", "", note), []).append((report, note))
     for (report, note), *others in alike.values():
         where = ", ".join(f"{axis}={index}" for axis, index in report["at"].items())
-        more = f" and {len(others)} more" if others else ""
-        notes.append(f"{where}{more}: {note}" if len(frames) > 1 else note)
+        more = f" (Likewise in {len(others)} more.)" if others else ""
+        everywhere = [text for _, text in others] == [note] * (len(frames) - 1)
+        notes.append(note if everywhere else f"{where}: {note}{more}")
     if stopped := sum(not report["converged"] for report in reports):
         which = f"{stopped} of {len(reports)} parts" if len(reports) > 1 else "The solver"
         notes.append(f"{which} stopped at max_iter before converging.")

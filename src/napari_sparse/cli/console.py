@@ -72,9 +72,9 @@ class Console:
             self.note(f"Skipped {receipt.output}, which is already done.")
         else:
             self._ends[order] = "done"
-            self.note(f"Wrote {', '.join(map(str, receipt.written))}")
-            for note in receipt.notes:
-                self.note(f"  {note}")
+            self.note(
+                "\n  ".join([f"Wrote {', '.join(map(str, receipt.written))}", *receipt.notes])
+            )
 
     def close(self, *, complete: bool) -> None:
         """End the bar: full if the work is `complete`, and otherwise wiped."""
