@@ -142,9 +142,9 @@ def nucleus():
         return np.corrcoef(aligned[core].ravel(), confocal[core].ravel())[0, 1]
 
     result = ns.deconvolve(image, spacing=(0.4994, 0.5119, 0.5119), na=1.2, wavelength=0.455)
-    return f"""{title}The widefield channel of the NEUBIAS stack, with a computed PSF, correlates with
-the confocal one by {likeness(image):.2f} raw and {likeness(result.data):.2f} after the defaults
-({result.prior}, {result.iterations} steps). Target: above 0.80, Richardson-Lucy's best."""
+    return f"""{title}NEUBIAS's widefield channel, with a computed PSF, correlates
+with the confocal one by {likeness(image):.2f} raw and {likeness(result.data):.2f} after the
+defaults ({result.prior}, {result.iterations} steps). Target: above 0.80."""
 
 
 def model():
@@ -195,7 +195,8 @@ def speed():
 {table(["Size", "Boundary", "TV step (ms)", "FFT pairs", "Peak copies of the support"], rows)}
 
 Targets: 2 FFT pairs for a periodic step, and 16 float32 copies in 3D. A default run at 1024², its
-choices included, takes {whole:.1f} s, or {whole / fft_pair(image.shape):.0f} FFT pairs (target: 2,000)."""
+choices included, takes {whole:.1f} s, or {whole / fft_pair(image.shape):.0f} FFT pairs
+(target: 2,000)."""
 
 
 def report():

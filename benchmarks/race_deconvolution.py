@@ -241,7 +241,7 @@ def richardson_lucy(shape=SIZES[-1], steps=10):
     ]
     return f"""### Richardson-Lucy
 
-One call of {steps} steps at {"×".join(map(str, shape))}, set-up included, with all cores for the FFT.
+One call of {steps} steps at {"×".join(map(str, shape))}, with its set-up, on all cores.
 
 {table(["Solver", "Time (s)"], rows, 2)}"""
 

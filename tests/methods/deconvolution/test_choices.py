@@ -86,3 +86,12 @@ def test_the_real_widefield_nucleus_comes_to_resemble_the_confocal(real_data):
     )
     assert np.corrcoef(aligned[core].ravel(), confocal[core].ravel())[0, 1] > 0.85
     assert any("cautious" in note for note in result.notes)
+
+
+def test_stars_on_a_grey_sky_get_a_floor_at_the_sky_and_a_photograph_none():
+    truth, _, noisy = scene("hubble_deep_field", 96)
+    result = ns.deconvolve(noisy + 1, PSF)
+    assert settings_of(result)["background"] == pytest.approx(1 + np.median(truth), abs=0.02)
+    free = ns.deconvolve(noisy + 1, PSF, nonnegative=False)
+    assert snr(truth, result.data - 1) > snr(truth, free.data - 1) + 0.3
+    assert measured(NOISY + 1)["nonnegative"] == "off"

@@ -1,6 +1,5 @@
 """Posing the data term: the image and the PSF, and what is measured from them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.deconvolution.crops import representative
+from napari_sparse.methods.deconvolution.floor import with_floor
 from napari_sparse.methods.deconvolution.inputs import is_computed, observed, psf_for, spacing_of
 from napari_sparse.methods.deconvolution.noise import Camera, photon_camera
 from napari_sparse.methods.deconvolution.problem import Problem
@@ -16,9 +16,6 @@ from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, Deconv
 from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
 from napari_sparse.methods.dictionaries import as_dictionary
 from napari_sparse.operators.convolution import Support, reach
-
-# A floor pays once a linear solution puts this share of the pixels below it.
-_UNDERSHOOT = 0.01
 
 
 def pose(
@@ -35,8 +32,10 @@ def pose(
     crops = representative(image, reach(psf, psf.ndim))
     spectrum = fit_spectrum(crops, psf, spacing)
     camera = photon_camera(crops, settings) or _gaussian_camera(crops, settings, spectrum.noise)
-    problem = Problem(image, psf, support, spacing, camera, False, spectrum, dictionary)
-    problem = replace(problem, nonnegative=_nonnegative(problem, crops, settings))
+    problem = Problem(
+        image, psf, support, spacing, camera, False, camera.offset, spectrum, dictionary
+    )
+    problem = with_floor(problem, crops, settings)
     choices = {
         "noise": "poisson" if camera.gain else "gaussian",
         "gain": camera.gain or "auto",
@@ -44,6 +43,7 @@ def pose(
         "read_noise": camera.read_noise,
         "saturation": saturation,
         "nonnegative": "on" if problem.nonnegative else "off",
+        "background": problem.background,
         "psf_shape": psf.shape if is_computed(settings.psf_model, inputs.get("psf")) else "auto",
     }
     notes.append(
@@ -51,6 +51,8 @@ def pose(
         if camera.gain
         else f"Gaussian noise of {camera.read_noise:.3g}."
     )
+    if problem.nonnegative and problem.background != camera.offset:
+        notes.append(f"Kept above a background of {problem.background:.4g}.")
     return problem, crops, choices
 
 
@@ -63,25 +65,10 @@ def _relative(spacing: tuple[float, ...], support: Support) -> tuple[float, ...]
 
 
 def _gaussian_camera(crops: Array, settings: DeconvolutionSettings, noise: float) -> Camera:
-    """Return the camera. Even noise tells no offset, so it is 0 unless the prior needs black."""
+    """Return the camera. Even noise tells no offset, so it is 0 unless counts would be negative."""
     noise = noise if settings.read_noise == "auto" else settings.read_noise
     if settings.offset != "auto":
         return Camera(0.0, settings.offset, noise)
-    lowest, low, median = np.nanquantile(crops, [0.001, 0.05, 0.5]).tolist()
-    if settings.prior == "sparse" and median - low < 3 * noise < abs(median):
-        return Camera(0.0, median, noise)
+    lowest = float(np.nanquantile(crops, 0.001))
     negative = settings.prior == RICHARDSON_LUCY and lowest < -5 * noise
     return Camera(0.0, lowest if negative else 0.0, noise)
-
-
-def _nonnegative(problem: Problem, crops: Array, settings: DeconvolutionSettings) -> bool:
-    """Return whether to keep the floor: for photons, or a black ground that ringing undercuts."""
-    camera = problem.camera
-    if settings.nonnegative != "auto":
-        return settings.nonnegative == "on"
-    if camera.gain or settings.boundary == "periodic":
-        return bool(camera.gain)
-    # Noise alone takes a black image less far down than this.
-    if np.nanquantile(crops, 0.002) < camera.offset - 3.5 * camera.read_noise:
-        return False
-    return bool(np.mean(problem.pilots(crops) < camera.offset) > _UNDERSHOOT)

@@ -40,6 +40,8 @@ class Problem:
     ----------
     spacing
         The voxel size relative to its shortest side. An axis of length one has infinity.
+    nonnegative, background
+        Whether x has a floor, and its level, from which the sparse prior also counts.
     spectrum
         The fitted Gaussian model, which gives the first estimate.
     """
@@ -50,6 +52,7 @@ class Problem:
     spacing: tuple[float, ...]
     camera: Camera
     nonnegative: bool
+    background: float
     spectrum: Spectrum
     dictionary: Any = None
 
@@ -81,15 +84,16 @@ class Problem:
         camera, crop = self.camera, self.support.crop
         counts = bool(camera.gain) or prior == RICHARDSON_LUCY
         base = camera.zero if camera.gain else camera.offset
-        if not counts and prior != "sparse":
-            base = float(np.nanmean(self.image, dtype=np.float64))
+        if not counts:
+            mean = float(np.nanmean(self.image, dtype=np.float64))
+            base = self.background if prior == "sparse" else mean
         data = self.support.embed(self.image)
         data -= np.float32(base)
         if counts:
             np.maximum(data, 0, out=data)
         scale = float(np.nanmean(np.abs(data), dtype=np.float64)) or abs(base) or 1.0
         data /= np.float32(scale)
-        floor = camera.offset if self.nonnegative else None
+        floor = self.background if self.nonnegative else None
 
         def output(x: Array) -> Array:
             image = crop(x) * np.float32(scale)
@@ -115,7 +119,7 @@ class Problem:
         start = self.wiener()
         start -= np.float32(base)
         start /= np.float32(scale)
-        floor = (self.camera.offset - base) / scale if self.nonnegative else None
+        floor = (self.background - base) / scale if self.nonnegative else None
         if floor is not None:
             np.maximum(start, floor, out=start)
 

@@ -5,6 +5,8 @@ the error of x wherever the data can tell. The estimate needs the solver's respo
 which one random probe measures.
 """
 
+import math
+
 import numpy as np
 
 from napari_sparse.core.arrays import Array, inner
@@ -56,15 +58,15 @@ class Trials:
         return self._problem.start(settings.model_copy(update={"tol": 0}))
 
     def risk(self, estimate: Array) -> tuple[float, float]:
-        """Return the error of a run's estimate up to a constant, and its misfit over the noise."""
+        """Return an estimate's error, up to a constant, and its misfit, both over the noise's."""
         mean = estimate.mean()
         blurred = self._problem.support.filter(estimate - mean, self._transfer) + mean
         cells = np.stack(np.split(blurred, 2 * len(self._crops), axis=-1))
         plus, minus = np.split(self._cell.crop(cells), 2)
         errors = self._weighted((plus + minus) / 2 - self._crops)
         response = self._weighted((plus - minus) / (2 * _PROBE))
-        misfit, noise = inner(errors, errors), inner(self._probe, self._probe)
-        return misfit + 2 * inner(self._probe, response), misfit / noise if noise else 0.0
+        misfit, noise = inner(errors, errors), inner(self._probe, self._probe) or math.inf
+        return (misfit + 2 * inner(self._probe, response)) / noise, misfit / noise
 
     def _weighted(self, errors: Array) -> Array:
         """Return errors of the crops as they would show in the specimen, in units of the noise."""

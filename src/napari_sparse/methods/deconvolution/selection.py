@@ -15,6 +15,9 @@ from napari_sparse.solvers.tuning import search_tau
 
 # The first is also the one for images on which the risk cannot be estimated.
 _CANDIDATES = ("hybrid", "tv", "hessian", "laplacian")
+# TV's staircases are finer than the PSF, so the risk misses them. Over varied pictures, blurs and
+# noise levels, they cost about this much.
+_UNSEEN_RISK = {"tv": 0.015, "hybrid": 0.0075}
 # With fewer pixels, the risk estimate is noisier than the first guess.
 _FEWEST_PIXELS = 400
 _FIRST_STEPS, _NEXT_STEPS = 40, 18
@@ -46,7 +49,7 @@ def choose(
 
 
 def _candidates(problem: Problem, crops: Array) -> list[str]:
-    black = np.nanmedian(crops) - problem.camera.offset < problem.spectrum.noise
+    black = np.nanmedian(crops) - problem.background < problem.spectrum.noise
     return [*_CANDIDATES, "sparse"] if black and problem.nonnegative else list(_CANDIDATES)
 
 
@@ -64,7 +67,7 @@ def _least_risk(
             # The risk would reward fitting the model's error, so that error is counted as noise.
             notes.append("The PSF and the noise do not fully explain the image, so τ is cautious.")
             return settings, float(settings.tau) * min(math.sqrt(misfit / _USUAL_MISFIT), 4)
-        results.append((risk, settings, tau))
+        results.append((risk + _UNSEEN_RISK.get(settings.prior, 0), settings, tau))
     return min(results, key=lambda each: each[0])[1:]
 
 

@@ -71,8 +71,14 @@ class DeconvolutionSettings(DictionarySettings):
     )
     nonnegative: Switch = option(
         "auto",
-        help="Keep the result at or above the offset; True is on. auto: with Poisson noise, or "
-        "where it would dip below a black background, unless the boundary is periodic.",
+        help="Keep the result at or above the background; True is on. auto: with Poisson noise, "
+        "or for objects on a dark ground, unless the boundary is periodic.",
+    )
+    background: float | Auto = option(
+        "auto",
+        help="The result's level where there is no specimen. auto: the offset, or where "
+        "nonnegative is auto too, the flat ground of a 2D image.",
+        unit="counts",
     )
     offset: float | Auto = option("auto", help="What the camera reads in the dark.", unit="counts")
     gain: Positive | Auto = option(
