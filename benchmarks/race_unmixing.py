@@ -10,7 +10,7 @@ from benchmarks.common import picture, table
 from napari_sparse.core.threads import cores
 from napari_sparse.priors.dictionaries.atoms import edge_atoms
 from napari_sparse.priors.dictionaries.base import move_codes, sparse_codes
-from napari_sparse.priors.dictionaries.convolutions import Coder
+from napari_sparse.priors.dictionaries.coder import Coder, unpaired
 
 WEIGHT, PENALTY, RELAXATION = 0.05, 3.0, 1.8
 STEPS, ROUNDS = 10, 5
@@ -22,15 +22,15 @@ def ours(images, atoms):
     """Return functions that take some steps, and that give the codes."""
     coder = Coder(atoms, images.shape[1:])
     signal = coder.basis.forward(images)
-    point, codes = np.zeros((2, len(images), len(atoms), *images.shape[1:]), np.float32)
+    coder.weigh(1 / PENALTY)
+    point, codes = coder.blank(len(images)), coder.blank(len(images))
 
     def advance():
-        nonlocal codes
         for _ in range(STEPS):
             move_codes(point, codes, WEIGHT / PENALTY, RELAXATION)
-            codes, _ = coder.solve(point, signal, 1 / PENALTY, 0.0)
+            coder.solve(point, signal, codes)
 
-    return advance, lambda: sparse_codes(point, codes, WEIGHT / PENALTY)
+    return advance, lambda: unpaired(sparse_codes(point, codes, WEIGHT / PENALTY), len(atoms))
 
 
 def sporco(images, atoms):

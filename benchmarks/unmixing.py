@@ -126,10 +126,12 @@ def small_case():
         "tv": ({"prior": "tv"}, 20),
         "nuclear": ({"prior": "nuclear"}, None),
         "wavelet-dct": ({"prior": "wavelet-dct"}, None),
-        "patches, fixed": ({"dictionary": patches, "learn": False}, 150),
-        "patches, updated": ({"dictionary": patches}, 200),
-        "convolutions, fixed": ({**plain, "learn": False}, 10),
-        "convolutions, updated": (plain, 20),
+        PATCHES: ({"prior": PATCHES}, 200),
+        CONVOLUTIONS: ({"prior": CONVOLUTIONS}, 20),
+        "trained patches, fixed": ({"dictionary": patches, "learn": False}, 150),
+        "trained patches, updated": ({"dictionary": patches}, 200),
+        "trained convolutions, fixed": ({**plain, "learn": False}, 10),
+        "trained convolutions, updated": (plain, 20),
         "the same with gradient penalty, fixed": ({"dictionary": filters, "learn": False}, 10),
         "the same with gradient penalty, updated": ({"dictionary": filters}, 20),
     }
@@ -152,8 +154,8 @@ def large_case(levels):
         "tv": ({"prior": "tv"}, None),
         "nuclear": ({"prior": "nuclear"}, None),
         "wavelet-dct": ({"prior": "wavelet-dct"}, 17 * 60),
-        "patches, updated": ({"dictionary": patches}, 100 * 60),
-        "convolutions, updated": ({"prior": CONVOLUTIONS}, 35 * 60),
+        "trained patches, updated": ({"dictionary": patches}, 100 * 60),
+        CONVOLUTIONS: ({"prior": CONVOLUTIONS}, 35 * 60),
     }
     return summary(run(scenes, VISIBLE_SIEVE.psfs(), levels, priors), levels, priors)
 
@@ -170,8 +172,9 @@ the truth. The target time is a twentieth of that which Dogan and Oktem give for
 
 ### 128 × 128 × 3, their table 2
 
-The scenes are a simulated corona, `astronaut`, and three unrelated pictures. The dictionaries have
-the paper's sizes, 36 atoms of 6 × 6 and 4 of 12 × 12, and are trained on other images.
+The scenes are a simulated corona, `astronaut`, and three unrelated pictures. The first five priors
+run with defaults. The trained dictionaries have the paper's sizes, 36 atoms of 6 × 6 and 4 of
+12 × 12, and learned from other images.
 
 {small_case()}
 

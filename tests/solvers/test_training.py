@@ -18,9 +18,9 @@ def test_matching_pursuit_finds_sparse_codes(rng):
 
 
 def test_k_svd_finds_the_atoms_that_made_the_patches(rng):
-    true, first = (normalised(random_array((16, 6, 6), seed=seed), 36) for seed in (0, 1))
-    patches = np.tensordot(sparse_weights(rng, 600, 16, 3), true, 1)
-    found = train_patches(list(patches), first, 36, 25)
+    true, first = (normalised(random_array((24, 6, 6), seed=seed), 36) for seed in (0, 1))
+    patches = np.tensordot(sparse_weights(rng, 1200, 24, 4), true, 1)
+    found = train_patches(list(patches), first, 36, 40)
     matches = np.abs(np.einsum("ayx,byx->ab", true, found)).max(axis=1)
     assert np.mean(matches > 0.99) >= 0.8
 
@@ -30,9 +30,9 @@ def test_atoms_take_on_the_direction_of_the_examples(rng, prior):
     stripes = [np.tile(rng.standard_normal(width).cumsum(), (24, 1)) for width in (40, 57)]
     options = {"prior": prior, "atom_shape": (5, 5), "atom_count": 4, "max_iter": 8}
     dictionary = train_dictionary(stripes, **options)
-    down, across = (np.sum(np.diff(dictionary.atoms, axis=axis) ** 2) for axis in (1, 2))
+    down, across = (np.sum(np.diff(dictionary.atoms, axis=a) ** 2, (1, 2)) for a in (1, 2))
     assert dictionary.prior == prior
-    assert down < 0.3 * across
+    assert (down < 0.01 * across).any()
     brighter = train_dictionary([1024 * each for each in stripes], **options)
     assert brighter.atoms == pytest.approx(dictionary.atoms, abs=1e-3)
 

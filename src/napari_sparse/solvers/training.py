@@ -10,7 +10,8 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.operators.fourier import Mirrored
 from napari_sparse.priors.dictionaries.atoms import centred, normalised
 from napari_sparse.priors.dictionaries.base import move_codes, sparse_codes
-from napari_sparse.priors.dictionaries.convolutions import Coder, highpass
+from napari_sparse.priors.dictionaries.coder import Coder
+from napari_sparse.priors.dictionaries.convolutions import highpass
 
 # Some hundreds of examples for each atom settle it; more would only cost time.
 _PATCHES = 12_000
@@ -19,7 +20,7 @@ _TILE_SIDE = 64
 # Atoms for each patch in K-SVD.
 _SPARSITY = 4
 # The weight of ‖z‖₁ for convolutional atoms, relative to the examples' typical detail.
-_SHRINKAGE = 1.0
+_SHRINKAGE = 0.7
 _CODING_STEPS = 4
 _RELAXATION = 1.8
 
@@ -35,6 +36,10 @@ def train_patches(images: Sequence[Array], atoms: Array, flat: int, rounds: int)
         for index, weights in enumerate(codes.T):
             users = np.flatnonzero(weights)
             if not users.size:
+                # An atom that nothing uses starts again from the patch that is explained worst.
+                worst = np.einsum("ji,ji->j", error, error).argmax()
+                if error[worst].any():
+                    rows[index], error[worst] = normalised(error[[worst]], flat), 0
                 continue
             share = error[users] + np.outer(weights[users], rows[index])
             # From the old pair, one power iteration finds the leading singular vectors closely.
@@ -70,12 +75,12 @@ def train_convolutions(images: Sequence[Array], atoms: Array, rounds: int) -> Ar
     detail /= detail.std() or 1
     coder = Coder(atoms, tile)
     signal = coder.basis.forward(detail)
-    point, codes = np.zeros((2, len(tiles), len(atoms), *tile), np.float32)
+    point, codes = coder.blank(len(tiles)), coder.blank(len(tiles))
     for _ in range(rounds):
         checkpoint()
         for _ in range(_CODING_STEPS):
             move_codes(point, codes, _SHRINKAGE, _RELAXATION)
-            codes, _ = coder.solve(point, signal, 1.0, 0.0)
+            coder.solve(point, signal, codes)
         coder = Coder(coder.fit(sparse_codes(point, codes, _SHRINKAGE), signal), tile)
     return coder.atoms
 

@@ -6,7 +6,8 @@ from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Periodic
 from napari_sparse.priors.dictionaries.atoms import centred, flat_size, normalised
 from napari_sparse.priors.dictionaries.base import move_codes, sparse_codes
-from napari_sparse.priors.dictionaries.convolutions import Coder, ConvolutionalSplit
+from napari_sparse.priors.dictionaries.coder import Coder, paired, unpaired
+from napari_sparse.priors.dictionaries.convolutions import ConvolutionalSplit
 from napari_sparse.priors.dictionaries.patches import PatchGrid, PatchSplit, fit_patch_atoms
 from napari_sparse.solvers.admm import Admm
 from napari_sparse.solvers.diagonal import DiagonalStep
@@ -86,11 +87,12 @@ def test_the_convolutional_coding_step_matches_a_dense_solve(grid, atom):
     atoms, gradient = random_array((3, *atom)), Stencil.gradient([1] * len(grid), periodic=True)
     x, point = random_array((2, *grid), seed=1), random_array((2, 3, *grid), seed=2)
     coder, d, g = Coder(atoms, grid), synthesis(atoms, grid), dense(gradient.forward, (3, *grid))
-    damping = 0.4 * gradient.symbol(coder.basis)
-    codes, error = coder.solve(point, coder.basis.forward(x), 0.7, damping)
+    coder.weigh(0.7, 0.4 * gradient.symbol(coder.basis))
+    codes = coder.blank(2)
+    error = coder.solve(paired(point), coder.basis.forward(x), codes)
     system = 0.7 * d.T @ d + 0.4 * g.T @ g + np.eye(d.shape[1])
     expected = np.linalg.solve(system, (0.7 * x.reshape(2, -1) @ d + point.reshape(2, -1)).T).T
-    assert codes.reshape(2, -1) == pytest.approx(expected, abs=1e-4)
+    assert unpaired(codes, 3).reshape(2, -1) == pytest.approx(expected, abs=1e-4)
     left = coder.basis.inverse(error).reshape(2, -1)
     assert left == pytest.approx(0.7 * (x.reshape(2, -1) - expected @ d.T), abs=1e-4)
 
@@ -129,7 +131,7 @@ def test_fitting_recovers_the_atoms_behind_known_codes():
     signal = (coder.basis.forward(codes) * Coder(true, (16, 15)).spectra).sum(axis=1)
     rows, weights = first.reshape(3, -1), codes.reshape(-1, 3)
     for _ in range(8):
-        coder = Coder(coder.fit(codes, signal), (16, 15))
+        coder = Coder(coder.fit(paired(codes), signal), (16, 15))
         rows = fit_patch_atoms(rows, weights, weights @ true.reshape(3, -1), 12)
     assert coder.atoms == pytest.approx(true, abs=1e-3)
     assert rows == pytest.approx(true.reshape(3, -1), abs=1e-3)

@@ -25,10 +25,10 @@ from napari_sparse.solvers.tuning import noise_level
 # τ in units of σ²/s, for noise σ and a typical gradient s: for sources on their own, and alike.
 # Each is the best on average over photographs, micrographs and phantoms, at 20 to 40 dB.
 TAU = {
-    "tv": (0.7, 0.45),
-    "nuclear": (0.6, 0.35),
-    "wavelet-dct": (1.0, 0.7),
-    "patch-dictionary": (1.6, 1.6),
+    "tv": (0.85, 0.5),
+    "nuclear": (0.65, 0.4),
+    "wavelet-dct": (1.1, 0.75),
+    "patch-dictionary": (1.8, 1.7),
     "conv-dictionary": (2.0, 1.4),
 }
 # Even noise-free data has the rounding of single precision, which weak modes would amplify.
