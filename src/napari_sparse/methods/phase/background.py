@@ -22,6 +22,7 @@ _TOLERANCE = 0.04
 # Bending stiffness, from one that leaves little but a plane to one that follows clouds.
 _STIFF, _PLIANT, _SUPPLE = 1e3, 1.0, 0.1
 _ROUNDS = 10
+_FLAT_ENOUGH = 0.003
 _HEIGHT_KEPT = 0.75
 _TEXTURE_WITH_HEIGHT = 0.35  # rank correlation
 # A scene has a background if this share of it is flat to this share of the objects' height.
@@ -77,6 +78,8 @@ class Background:
     ----------
     exists
         Whether the scene is objects on a flat background, rather than structure everywhere.
+    uneven
+        Whether the background varies enough to be worth flattening.
     negative
         Whether the objects lie below the background.
     """
@@ -90,17 +93,18 @@ class Background:
         inside = inside if inside.any() else np.ones_like(inside)
         detail = texture(pilot, grid)
         if marked is None:
-            self._where = self._search(phase, detail, inside)
+            self._where, stiffness = self._search(phase, detail, inside)
         else:
-            self._where = grid.reduce(marked) > 0
-        self._fit = self._surface.fitter(self._where, _SUPPLE)
-        level = self._level(phase, self._where)
+            self._where, stiffness = grid.reduce(marked) > 0, _SUPPLE
+        self._fit = self._surface.fitter(self._where, stiffness)
+        level = self._level(phase, self._where, stiffness)
         low, high = np.percentile(level[inside], [0.5, 99.5])
         height = max(high, -low, 1e-30)
         spread = np.ptp(np.percentile(level[self._where], [5, 95])) / height
         # In cells, texture comes with height. In a scene that is structure all over, it does not.
         ranks = [rankdata(each[inside]) / inside.sum() - 0.5 for each in (np.abs(level), detail)]
         cellular = 12 * np.mean(ranks[0] * ranks[1]) > _TEXTURE_WITH_HEIGHT
+        self.uneven = bool(np.ptp(np.percentile(phase[self._where], [5, 95])) > _TOLERANCE * height)
         self.negative = bool(-low > 2 * high)
         self.exists = bool(
             self._where.sum() > _SMALLEST_SHARE * inside.sum()
@@ -123,11 +127,11 @@ class Background:
         # A thin brush stroke fills only part of a cell of the grid, and the rest may be sample.
         return grid.reduce(phase * self._marked) / grid.reduce(self._marked).clip(1e-6)
 
-    def _level(self, phase: Array, where: Array) -> Array:
-        return phase - self._surface.coarse(phase, where, _SUPPLE)
+    def _level(self, phase: Array, where: Array, stiffness: float) -> Array:
+        return phase - self._surface.coarse(phase, where, stiffness)
 
-    def _search(self, phase: Array, detail: Array, inside: Array) -> Array:
-        """Return the background's cells on the coarse grid.
+    def _search(self, phase: Array, detail: Array, inside: Array) -> tuple[Array, float]:
+        """Return the background's cells on the coarse grid, and the stiffness that fits them.
 
         A surface that starts supple takes every smooth hill for a cloud, and one that starts stiff
         takes it for an object. The first is right if it leaves the objects most of their height.
@@ -136,27 +140,30 @@ class Background:
         calm = inside & (detail <= max(2.5 * quiet, typical))
         sign = _sign_of_objects(phase, inside)
         firm = self._sink(sign * phase, calm, inside, _STIFF)
-        level = sign * self._level(phase, firm)[inside]
+        level = sign * self._level(phase, *firm)[inside]
         height = np.percentile(level, 99)
         if np.std(sign * phase[inside] - level) < _TOLERANCE * height:  # There are no clouds.
             return firm
         loose = self._sink(sign * phase, calm, inside, _PLIANT)
-        kept = np.percentile(sign * self._level(phase, loose)[inside], 99)
+        kept = np.percentile(sign * self._level(phase, *loose)[inside], 99)
         return loose if kept > _HEIGHT_KEPT * height else firm
 
-    def _sink(self, phase: Array, calm: Array, inside: Array, first: float) -> Array:
+    def _sink(self, phase: Array, calm: Array, inside: Array, first: float) -> tuple[Array, float]:
         """Return the calm cells that a surface of falling stiffness settles on from above."""
         where = calm
         for stiffness in np.geomspace(first, _SUPPLE, _ROUNDS):
-            level = phase - self._surface.coarse(phase, where, stiffness)
+            level = self._level(phase, where, stiffness)
+            height = np.percentile(level[inside], 99.5)
+            if level[where].std() < _FLAT_ENOUGH * height:
+                break  # A more supple surface would only climb the feet of the objects.
             scatter = np.sqrt(np.mean(np.minimum(level[where], 0) ** 2) * 2)
             # Far above the floor, only the lower half is kept, so that the surface sinks quickly.
-            tolerance = min(2.5 * scatter, _TOLERANCE * np.percentile(level[inside], 99.5))
+            tolerance = min(2.5 * scatter, _TOLERANCE * height)
             slope = np.hypot(*np.gradient(level))
             gentle = slope <= max(4 * np.percentile(slope[calm], 25), tolerance / 2)
             found = calm & gentle & (level <= tolerance)
             where = found if found.sum() > 0.02 * inside.sum() else where
-        return where
+        return where, float(stiffness)
 
 
 def _sign_of_objects(phase: Array, inside: Array) -> float:

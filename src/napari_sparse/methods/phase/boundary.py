@@ -17,6 +17,8 @@ _RINGS = 32
 _SIGNIFICANT = 3.0  # standard deviations of chance
 # The correction lowers the variation of a truly periodic image too, by about 1%.
 _WORTHWHILE = 1.02
+# Cut fields stay below about 4, and a ramp in the illumination below about 8.
+_FLOOD = 12.0
 _MODES_PER_EDGE = 16
 _REWEIGHTINGS = 8
 _LEAST_TRUST = 0.03
@@ -28,6 +30,16 @@ def edges_join(intensity: Array) -> bool:
     seam, control = terms.sum(axis=1) / np.sqrt((terms**2).sum(axis=1) + 1e-30)
     # A camera's row noise or a striped sample ties any two strips together, not just these.
     return bool(seam - max(control - 1, 0) > _SIGNIFICANT)
+
+
+def wraps_round(periodic: Array, mirrored: Array) -> bool:
+    """Return whether a step from one edge to the other shows in a periodic and a mirrored solution.
+
+    Its fringe is bright on one edge and dark on the other. With mirrored edges that reads as a
+    flood of light, far more than the periodic solution leaves to correct.
+    """
+    correction = edge_correction(periodic, np.ones(periodic.shape, bool))
+    return bool(np.std(periodic - mirrored) > _FLOOD * correction.std())
 
 
 def edges_matter(periodic: Array) -> bool:

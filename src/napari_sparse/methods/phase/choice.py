@@ -25,6 +25,8 @@ _CLOUDS = 1 / 32  # cycles per pixel
 # Removing the clouds moves the large scales by their variance. Beyond this many times that, the
 # prior has done more harm than the noise.
 _LARGEST_MOVE = 2.2
+# On a smooth phase TV flattens real slopes along with the clouds, so it is given less weight.
+_ON_SMOOTH = 0.5
 
 
 def linear_run(
@@ -84,10 +86,12 @@ def choose_prior(problem: LinearProblem, prior: str, lit: Array) -> tuple[str, f
     # The planes barely show the large scales, so their risk misses what a prior does there.
     clouds, moved = _large_scales(problem, linear_run(problem, first, pilot, tau, 3e-3))
     biased = moved > _LARGEST_MOVE * clouds
-    if prior == "auto" and (biased or clouds < _FAINT_CLOUDS * pilot.var()):
+    if first == "tv":
         smooth_tau, smooth_risk = _least_risk(sample, "hessian")
         if smooth_risk < risk:
-            return "hessian", smooth_tau
+            if prior == "auto" and (biased or clouds < _FAINT_CLOUDS * pilot.var()):
+                return "hessian", smooth_tau
+            tau *= _ON_SMOOTH
     return first, tau * max(clouds / moved, 0.1) ** 0.8 if biased else tau
 
 

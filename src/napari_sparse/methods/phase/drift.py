@@ -7,6 +7,7 @@ planes is real, so its phase still shows their shift, whatever the optics.
 
 import numpy as np
 import scipy.fft
+from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 
 from napari_sparse.core.arrays import Array
@@ -17,7 +18,9 @@ _RINGS = 96
 # A sloping phase moves the light too. Below this many pixels, a shift is left to the models.
 _SMALLEST_DRIFT = 0.3
 # In standard deviations of chance; a transparent sample in focus has nothing to align by.
-_SIGNIFICANT = 5.0
+_SIGNIFICANT = 10.0
+# A shift counts only if the unshifted planes agree less than this share as well.
+_NO_BETTER = 0.9
 _PAD = 32
 
 
@@ -36,10 +39,11 @@ def find_drift(intensity: Array, defocus: Array, lit: Array) -> Array:
             if (shift := _shift(spectra[partner], spectra[k])) is not None:
                 shifts[int(k)] = shifts[partner] + shift
     known = sorted(shifts, key=lambda k: defocus[k])
-    columns = np.array([shifts[k] for k in known]).T
-    drift = np.array([np.interp([*defocus, 0], defocus[known], column) for column in columns]).T
-    for k in known:
-        drift[k] = shifts[k]
+    found = np.array([shifts[k] for k in known])
+    if len(known) > 2 and found.any():
+        found = _refine(spectra[known], found)
+    drift = np.array([np.interp([*defocus, 0], defocus[known], column) for column in found.T]).T
+    drift[known] = found
     drift = drift[:-1] - drift[-1]
     return drift if np.hypot(*drift.T).max() >= _SMALLEST_DRIFT else 0 * drift
 
@@ -109,7 +113,37 @@ def _shift(fixed: Array, moved: Array) -> Array | None:
     moved_back, unmoved = (np.sum(agreement(each)[1] ** 2) for each in (shift, 0 * shift))
     if moved_back - 1.5 * rings < _SIGNIFICANT * 2 * rings**0.5:
         return None
-    return shift if moved_back - unmoved > _SIGNIFICANT**2 else 0 * shift
+    return shift if unmoved < _NO_BETTER * moved_back else 0 * shift
+
+
+def _refine(spectra: Array, shifts: Array) -> Array:
+    """Return the shifts at which the planes' covariance, ring by ring, has the least volume.
+
+    Aligned planes are real mixtures of one phase and one absorption. Pairs cannot tell a shift
+    from the sideways relief of differential interference contrast, but three planes or more can.
+    """
+    fy, fx = np.meshgrid(*map(np.fft.fftfreq, spectra.shape[1:]), indexing="ij")
+    radius = np.hypot(fy, fx)
+    used = (fx > 0) & (radius > 0.02) & (radius < 0.4)
+    order = np.argsort(radius[used])
+    size = max(len(order) // _RINGS, 8 * len(spectra))
+    if len(order) < size:
+        return shifts
+    order = order[: len(order) // size * size].reshape(-1, size)
+    values = spectra[:, used][:, order].transpose(1, 0, 2)
+    wave = 2 * np.pi * np.stack([fy[used][order], fx[used][order]], axis=1).astype(np.float32)
+    floor = 1e-4 * np.mean(np.abs(values) ** 2, axis=(1, 2), keepdims=True) + 1e-20
+
+    def volume(flat: Array) -> tuple[float, Array]:
+        moved = values * np.exp(1j * (flat.reshape(-1, 2).astype(np.float32) @ wave))
+        parts = np.ascontiguousarray(moved).view(np.float32).astype(np.float64)
+        covariance = parts @ parts.transpose(0, 2, 1) / size + floor * np.eye(len(spectra))
+        pull = (np.linalg.inv(covariance) @ parts).view(np.complex128)
+        slope = -2 * np.einsum("rkf,raf->ka", (pull.conj() * moved).imag, wave) / size
+        return float(np.linalg.slogdet(covariance)[1].sum()), slope.ravel()
+
+    fit = minimize(volume, shifts.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 25})
+    return fit.x.reshape(-1, 2)
 
 
 def _peak(spectrum: Array) -> Array:

@@ -22,7 +22,10 @@ from napari_sparse.solvers.diagonal import DiagonalStep
 
 # The gradient costs several ADMM steps, so each bound serves a few of them.
 _STEPS_PER_BOUND = 3
-_MARGIN = (8, 48)
+_MARGIN = (8, 48)  # pixels on each side
+_FLOOR = 0.2  # per plane, a tenth of the mean response
+# Damping that one hard stretch called for wears off by this factor with each bound.
+_EASING = 0.95
 
 
 class Fresnel:
@@ -100,6 +103,11 @@ class Fresnel:
             total += shear * ceiling / (shear + ceiling)
         return total
 
+    def floor(self) -> Array:
+        """Return a curvature that fills the CTF's zeros, which a sloping phase moves about."""
+        rising = (float(np.abs(self._defocus).max()) * self.basis.squared_frequency()) ** 4
+        return _FLOOR * len(self._defocus) * rising / (1 + rising)
+
     def close_margin(self, phase: Array) -> None:
         """Take what `phase` predicts in the margin for measured from now on.
 
@@ -137,7 +145,7 @@ class FresnelStep(DataStep):
 
     def __init__(self, model: Fresnel, symbol: Array, start: Array) -> None:
         self._model, self._basis = model, model.basis
-        self._curvature = model.curvature(start)
+        self._curvature = model.curvature(start) + model.floor()
         self._damping = 1.0
         self._phase, self._spectrum = start, self._basis.forward(start)
         self._step = DiagonalStep(self._basis, self._curvature.copy(), 0 * self._spectrum, symbol)
@@ -166,8 +174,9 @@ class FresnelStep(DataStep):
             move = self._spectrum - self._anchor[0]
             bound = inner(move, self._curvature * move)
             if bound > 0:
+                met = inner(move, slope - self._anchor[1]) / bound
                 # The curvature met along the last move shows whether the bound held.
-                self._damping = max(self._damping, inner(move, slope - self._anchor[1]) / bound)
+                self._damping = max(1.0, _EASING * self._damping, met)
             signal = inner(self._spectrum, self._curvature * self._spectrum)
             self.residual = (bound / signal) ** 0.5 / _STEPS_PER_BOUND if signal else 0.0
         self._anchor = self._spectrum, slope

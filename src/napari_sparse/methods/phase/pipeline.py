@@ -12,7 +12,12 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.phase import choice
 from napari_sparse.methods.phase.background import Background
-from napari_sparse.methods.phase.boundary import edge_correction, edges_join, edges_matter
+from napari_sparse.methods.phase.boundary import (
+    edge_correction,
+    edges_join,
+    edges_matter,
+    wraps_round,
+)
 from napari_sparse.methods.phase.drift import find_drift, undo_drift
 from napari_sparse.methods.phase.fresnel import Fresnel, FresnelStep
 from napari_sparse.methods.phase.intensity import in_focus, transport_correction, varies
@@ -101,10 +106,11 @@ class Pipeline:
         self.linear_model = self._linear_model()
         periodic = self.seamless
         if self.settings.boundary == "auto" and not self.stopped:
-            self.seamless = edges_join(planes.intensity)
-            periodic = self.seamless or not edges_matter(
-                self._problem(self.linear_model, Periodic).pilot()
-            )
+            periodic = self.seamless = edges_join(planes.intensity)
+            if not periodic:
+                pilots = [self._problem(self.linear_model, b).pilot() for b in (Periodic, Mirrored)]
+                self.seamless = wraps_round(*pilots)
+                periodic = self.seamless or not edges_matter(pilots[0])
         self._resolve("boundary", "periodic" if periodic else "unknown")
         if drift.any() and not periodic:
             planes.intensity = undo_drift(raw, drift, periodic=False)
@@ -199,8 +205,9 @@ class Pipeline:
             checkpoint("Finding the background")
             background = Background(pilot, lit, self.marked)
             # Clouds come from a real illumination and real edges, which a seamless stack lacks.
-            cloudy = self.marked is not None or (background.exists and not self.seamless)
-            mode = self._resolve("background", "flatten" if cloudy else "offset")
+            cloudy = background.exists and background.uneven and not self.seamless
+            wanted = cloudy or self.marked is not None
+            mode = self._resolve("background", "flatten" if wanted else "offset")
             remove = background.flatten if mode == "flatten" else background.offset
             if background.exists and background.negative:
                 self.notes.append("The objects came out negative. If they are cells, reverse z.")
