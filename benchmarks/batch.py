@@ -51,6 +51,7 @@ def series(folder):
     stack = np.random.default_rng(0).poisson(stack).astype(np.uint16)
     flags = ["--z=-2,0,2", "--wavelength=0.55", "--pixel-size=0.25", "--tau=0.01"]
     flags += ["--model=tie", "--prior=tv", "--boundary=periodic", "--background=none"]
+    flags += ["--intensity=uniform", "--focus=0", "--no-align", "--no-equalize"]
     rows = []
     # The first run fills the kernel cache, since compiling takes memory of its own.
     for frames in 1, 10, 100:

@@ -45,7 +45,7 @@ def test_a_recipe_keeps_its_tau_unless_told_otherwise(command, stacks):
     first, second = (ns.retrieve_phase(defocus_stack(seed), **OPTICS) for seed in (0, 1))
     command("run", "phase.yaml", "raw", "-o", "same")
     command("run", "same/s0_phase.ome.tif", "raw", "-o", "adapted", "--adapt")
-    command("run", "phase.yaml", "--tau", "0.125", *stacks, "-o", "given")
+    command("run", "--tau", "0.125", "--align", "phase.yaml", *stacks, "-o", "given")
     assert [tau("same"), tau("adapted"), tau("given")] == [first.tau, second.tau, 0.125]
     np.testing.assert_allclose(ns.read("same/s0_phase.ome.tif").data, first.data, atol=1e-5)
 

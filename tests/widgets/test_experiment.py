@@ -78,6 +78,7 @@ def test_all_frames_become_one_layer_over_the_input(viewer, dock, qtbot, monkeyp
     expected = [[ns.retrieve_phase(stack, **OPTICS).data] for stack in SERIES]
     np.testing.assert_allclose(layer.data, expected, atol=1e-5)
     assert (tuple(layer.scale), layer.units) == ((1, 2, 0.25, 0.25), viewer.layers[0].units)
+    assert layer.translate[1] == viewer.dims.point[1] > 0
     assert len(layer.metadata["recipe"]["steps"][0]["frames"]) == 3
 
 

@@ -32,7 +32,7 @@ class Watch:
         self._seen: dict[Path, tuple[State, float]] = {}
         self._tried: dict[Sources, list[State]] = {}
         self._written: set[Sources] = set()
-        self._planes: set[Path] = set()
+        self._is_plane: dict[Path, bool] = {}
         self._last_activity = time.monotonic()
 
     def run(self, idle: float = math.inf) -> None:
@@ -73,10 +73,12 @@ class Watch:
         z = step.options.get("z") if step.method.stacked else None
         if not isinstance(z, list | tuple):
             return [(path,) for path in files if path in resting]
-        unknown = [path for path in resting - self._planes if (path,) not in self._written]
-        self._planes.update(path for path in unknown if is_plane(path, self._batch.reading))
-        if not files or files[0] not in self._planes:
-            return [(path,) for path in files if path in resting and path not in self._planes]
+        for path in resting - self._is_plane.keys():
+            self._is_plane[path] = is_plane(path, self._batch.reading)
+        others = [(path,) for path in files if path in resting and not self._is_plane[path]]
+        # Among whole stacks, a single plane is the beginning of one.
+        if len(others) == len(resting) or self._written.intersection(others):
+            return others
         stacks = zip(*[iter(files)] * len(z), strict=False)
         return [stack for stack in stacks if resting.issuperset(stack)]
 
@@ -88,5 +90,5 @@ class Watch:
         state, now = tuple((each.st_size, each.st_mtime_ns) for each in stats), time.monotonic()
         if path not in self._seen or self._seen[path][0] != state:
             self._seen[path], self._last_activity = (state, now), now
-            self._planes.discard(path)
+            self._is_plane.pop(path, None)
         return any(size for size, _ in state) and now - self._seen[path][1] >= _SETTLE_SECONDS

@@ -1,6 +1,7 @@
 """The ``napari-sparse`` command."""
 
 import argparse
+import logging
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from napari_sparse.core.version import __version__
 from napari_sparse.methods import METHODS
 
 _RUN = "Repeat a saved recipe on other files."
+_SILENCE = logging.NullHandler()
 _FAILED = 1
 _INTERRUPTED = 130
 
@@ -23,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A pipe on Windows has no τ.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # tifffile logs the damage that the reader then explains.
+    logging.getLogger("tifffile").addHandler(_SILENCE)
     command = _overview().parse_args(words[:1]).command
     try:
         with _terminate_as_interrupt():

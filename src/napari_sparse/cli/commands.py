@@ -2,6 +2,7 @@
 
 import glob
 import math
+import os
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
@@ -39,6 +40,7 @@ def execute(command: str, words: Sequence[str]) -> bool:
         steps = [Step(get_method(command))]
     arguments = parse(command, [step.method for step in steps], words)
     arguments.inputs = [path for pattern in arguments.inputs for path in _expand(pattern)]
+    arguments.output = _output(arguments.output)
     _check(arguments)
     recipe = Recipe(tuple(_with_flags(step, arguments) for step in steps))
     reading = {name: getattr(arguments, name) for name in ("axes", "key", "decimal", "y_axis")}
@@ -90,20 +92,27 @@ def _expand(pattern: Path) -> list[Path]:
     return natural_order([Path(match) for match in matches]) if matches else [pattern]
 
 
+def _output(text: str) -> Path:
+    """Return OUTPUT, unless it looks like a file of a kind that is not written."""
+    path = Path(text)
+    like_a_file = path.suffix[1:].isalpha() and not text.endswith(("/", os.sep))
+    if not names_a_file(path) and not path.is_dir() and (path.exists() or like_a_file):
+        raise ValueError(
+            f"Cannot write {path}. Give a folder, or a name that ends in {', '.join(SUFFIXES)}."
+        )
+    return path
+
+
 def _check(arguments: Namespace) -> None:
     """Refuse flags that contradict each other."""
     output, one_file = arguments.output, names_a_file(arguments.output)
-    if not one_file and not output.is_dir() and (output.exists() or output.suffix[1:].isalpha()):
-        raise ValueError(
-            f"Cannot write {output}. Give a folder, or a name that ends in {', '.join(SUFFIXES)}."
-        )
     if any(
         is_plain_folder(path) and path.resolve() == output.resolve() for path in arguments.inputs
     ):
         raise ValueError(f"Results in {output} would be taken for inputs. Give another folder.")
     if arguments.format and one_file:
         raise ValueError(f"--format is for a folder of results: {output.name} names its own.")
-    if arguments.workers is not None and (arguments.workers < 1):
+    if arguments.workers is not None and arguments.workers < 1:
         raise ValueError(f"--workers must be 1 or more, not {arguments.workers}.")
     if arguments.workers and arguments.scheduler:
         raise ValueError("A cluster has its own workers. Give --workers or --scheduler, not both.")

@@ -97,7 +97,7 @@ class Console:
             print(f"Failed: {', '.join(order.name for order in self.failures)}", file=sys.stderr)
 
     def _with_flags(self, message: str) -> str:
-        named = [n for n in self._names if re.search(rf"(?i)\bgive (the )?{n}\b", message)]
+        named = [n for n in self._names if re.search(rf"(?i)\bgive (the |a )?{n}\b", message)]
         flags = [flag(name) for name in named if flag(name) not in message]
         return f"{message} Use {' and '.join(flags)}." if flags else message
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from napari_sparse.batch.orders import FORMATS
 from napari_sparse.core.settings import Option
+from napari_sparse.io.recipes import RECIPE_SUFFIXES
 from napari_sparse.methods import METHODS
 from napari_sparse.methods.base import Method, Values
 
@@ -18,6 +19,7 @@ _RUN = (
     "Repeat a saved recipe on other files. The flags of its methods, such as --tau or --psf, "
     "override it; 'napari-sparse run RECIPE --help' lists them."
 )
+_FLAG = r"--[\w-]+"
 _NEGATIVE = re.compile(r"[-−]\.?\d")
 
 
@@ -43,7 +45,6 @@ def parse(command: str, methods: Sequence[Method[Any]], words: Sequence[str]) ->
         "-o",
         "--output",
         required=True,
-        type=Path,
         help="A file (.tif, .zarr, .npz; for flows also .csv, .vti), for which all inputs are read "
         "as one stack or series. Or a folder, which gets one result per input.",
     )
@@ -60,7 +61,16 @@ def recipe_paths(words: Sequence[str]) -> list[Path]:
     parser.add_argument("recipe", nargs="?", type=Path)
     parser.add_argument("-o", "--output")
     _add_shared(parser, "run")
-    found = parser.parse_known_args(_join_negative_values(words))[0]
+    words = _join_negative_values(words)
+    unknown = {word for word in parser.parse_known_args(words)[1] if re.fullmatch(_FLAG, word)}
+    # What follows a method's flag is its value, unless it is named like a recipe.
+    pairs = zip(["", *words], words, strict=False)
+    rest = [
+        word
+        for before, word in pairs
+        if before not in unknown or word.startswith("-") or word.endswith(RECIPE_SUFFIXES)
+    ]
+    found = parser.parse_known_args([word for word in rest if word not in unknown])[0]
     return [found.recipe, *found.then] if found.recipe else []
 
 
@@ -156,7 +166,7 @@ def _join_negative_values(words: Sequence[str]) -> list[str]:
     """Turn ``--z -2,0,2``, in which argparse sees two flags, into ``--z=-2,0,2``."""
     joined: list[str] = []
     for word in words:
-        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and _NEGATIVE.match(word):
+        if joined and re.fullmatch(_FLAG, joined[-1]) and _NEGATIVE.match(word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

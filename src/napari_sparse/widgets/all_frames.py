@@ -1,6 +1,7 @@
 """A batch on all frames of a layer, on a worker thread, and the layer that shows its result."""
 
 import threading
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -34,9 +35,16 @@ class AllFrames:
     """
 
     def __init__(
-        self, dataset: Dataset, step: Step, anchor: Anchor, name: str, colormap: str
+        self,
+        dataset: Dataset,
+        step: Step,
+        anchor: Anchor,
+        sliders: Mapping[str, int],
+        name: str,
+        colormap: str,
     ) -> None:
         self._dataset, self._step, self._anchor = dataset, step, anchor
+        self._sliders = sliders
         self._name, self._colormap = f"{name} (all frames)", colormap
         self.cancellation = threading.Event()
         self.fraction, self.status, self.ended = 0.0, "", False
@@ -70,7 +78,7 @@ class AllFrames:
             raise self._error
         outcome, view = self._result
         outputs = Outputs(viewer)
-        outputs.show([view], self._anchor, outcome.dataset.metadata["recipe"], final=True)
+        outputs.show([view], self._in_sight(view), outcome.dataset.metadata["recipe"], final=True)
         layer = outputs.get(view.name)
         if outcome.table is not None:
             layer.metadata["table"] = outcome.table
@@ -78,6 +86,12 @@ class AllFrames:
             # The layer shows only some of the arrows, or only the magnitude.
             own_metadata(layer)["dataset"] = outcome.dataset
         return " ".join(["All frames are done.", *outcome.notes])
+
+    def _in_sight(self, view: View) -> Anchor:
+        """Put a result under the slider of an axis that it lacks, as phase lacks the stack's z."""
+        anchor = self._anchor
+        steps = [0 if axis in view.axes else self._sliders.get(axis, 0) for axis in anchor.axes]
+        return replace(anchor, translate=tuple(anchor.translate + np.multiply(steps, anchor.scale)))
 
     def _view(self, result: Dataset) -> View:
         kind, data = self._step.method.output, result.data

@@ -15,7 +15,7 @@ from napari_sparse.methods.base import Input
 from napari_sparse.widgets.all_frames import AllFrames
 from napari_sparse.widgets.controls import button, row
 from napari_sparse.widgets.form import label_for
-from napari_sparse.widgets.layers import METADATA_KEY, Anchor
+from napari_sparse.widgets.layers import METADATA_KEY, Anchor, current_position
 from napari_sparse.widgets.session import explain
 
 if TYPE_CHECKING:
@@ -56,6 +56,8 @@ class ExperimentPanel(QWidget):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(4)
         buttons = row(self.save_button, self.load_button, self.apply_button)
+        # napari's style lets a button shrink below its text.
+        self.apply_button.setMinimumWidth(self.fontMetrics().horizontalAdvance(_APPLY) + 16)
         for each in buttons, self.chain, self.progress:
             layout.addWidget(each)
         self.progress.hide()
@@ -121,8 +123,11 @@ class ExperimentPanel(QWidget):
             step = Step(widget.method, widget.options(), widget.input_arrays())
             layer = widget.source.layer
             joined = widget.stack_axis if len(widget.source.layers) > 1 else ""
-            anchor = Anchor.of(layer, dataset.axes.replace(joined, "")[: layer.ndim], {})
-            self._work = AllFrames(dataset, step, anchor, widget.output_name, widget.colormap)
+            shown = dataset.at(dict.fromkeys(joined, 0))
+            anchor = Anchor.of(layer, shown.axes[: layer.ndim], {})
+            sliders = current_position(widget.viewer, layer, shown, "YXSV")
+            name, colormap = widget.output_name, widget.colormap
+            self._work = AllFrames(dataset, step, anchor, sliders, name, colormap)
             self._work.start()
             self._show_state()
             return "Solving all frames…"
