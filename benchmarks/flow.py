@@ -94,7 +94,7 @@ def defaults():
     return f"""### Defaults
 
 SNR in dB on phantoms of 32³ and 96² vectors that are tilted against the grid and not periodic.
-Nuclear TV and the Gaussian filter are tuned on the truth; smoothn and the default see only the data.
+Nuclear TV and the Gaussian filter are tuned on the truth; smoothn and the default never see it.
 
 {table(header, rows)}
 
@@ -127,8 +127,8 @@ def mri():
         ["default", snr(truth[inside], plain[inside]), change(plain)],
         ["default, with magnitude", snr(truth[inside], weighted[inside]), change(weighted)],
     ]
-    return f"""4DFlowNet's simulated scan against its CFD truth, inside the vessel (targets: 24.5 dB, \
-and a flow rate changed by under 2%; the largest change over 20 sections is shown).
+    return f"""4DFlowNet's simulated scan against its CFD truth, inside the vessel
+(targets: 24.5 dB, and a flow rate changed by under 2%; the largest change over 20 sections is shown).
 
 {table(["method", "SNR (dB)", "flow rate"], rows, 2)}"""
 
@@ -148,8 +148,8 @@ def piv():
         )
         rows.append([seed, *(snr(field[hidden], guess[hidden]) for guess in guesses)])
     rows.append(["mean", *np.mean(rows, axis=0)[1:]])
-    return f"""PIVlab's jet, first filtered frame, with 30% of the vectors hidden at random: the SNR \
-in dB of their prediction (target: above both rivals).
+    return f"""PIVlab's jet, first filtered frame, with 30% of the vectors hidden at random:
+the SNR in dB of their prediction (target: above both rivals).
 
 {table(["draw", "smoothn", "biharmonic", "default"], rows, 2)}"""
 

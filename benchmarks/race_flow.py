@@ -49,8 +49,8 @@ def same_objective():
             if excess <= 0.001 or spent > 15:
                 break
         rows.append([name, 1e3 * spent / steps, steps, spent, f"{excess:.2%}"])
-    return f"""Separable TV on 64³×3 at τ = {tau}, which both minimise, in float32. Each runs until its \
-objective is within 0.1% of the minimum, or for 15 s.
+    return f"""Separable TV on 64³×3 at τ = {tau}, which both minimise, in float32.
+Each runs until its objective is within 0.1% of the minimum, or for 15 s.
 
 {table(["solver", "ms a step", "steps", "seconds", "above the minimum"], rows)}"""
 
@@ -76,8 +76,8 @@ def quality():
             },
         }
         rows += [[name, key, snr(truth, result), spent] for key, (result, spent) in runs.items()]
-    return f"""Quality and time at 48³×3 and 10 dB. Our times include every automatic choice. smoothn is \
-written here from Garcia (2010), on SciPy's DCT.
+    return f"""Quality and time at 48³×3 and 10 dB. Our times include every automatic choice.
+smoothn is written here from Garcia (2010), on SciPy's DCT.
 
 {table(["phantom", "method", "SNR (dB)", "seconds"], rows, 2)}"""
 
@@ -100,8 +100,8 @@ def growth():
     rows.append(["ratio", *np.divide(rows[1][1:], rows[0][1:])])
     size = np.prod(LARGE) / np.prod(SHAPE)
     bound = size * np.log(np.prod(LARGE)) / np.log(np.prod(SHAPE))
-    return f"""Nuclear TV at {size:.1f} times the size (targets: time at most {bound:.1f} times, memory \
-at most {size:.1f} times).
+    return f"""Nuclear TV at {size:.1f} times the size
+(targets: time at most {bound:.1f} times, memory at most {size:.1f} times).
 
 {table(["grid", "ms a step", "seconds for 50 steps", "peak MB"], rows)}"""
 

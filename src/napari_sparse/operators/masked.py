@@ -19,6 +19,11 @@ Offset = tuple[int, ...]
 Row = Mapping[tuple[int, Offset], float]
 """One output component: the weight of each channel at each offset."""
 
+
+class Parts(dict[tuple[int, Offset], float]):
+    """A row that loses only the taps of one channel where they reach outside the domain."""
+
+
 # Grid points per pass over the taps: few enough to stay in the first-level cache.
 RUN = 1024
 
@@ -72,8 +77,8 @@ class MaskedDifferences:
         masks: list[Array] = []
         taps, weights = [], []
         for index, row in enumerate(rows):
-            reach = frozenset(offset for _, offset in row)
             for (channel, offset), weight in row.items():
+                reach = frozenset(o for c, o in row if c == channel or not isinstance(row, Parts))
                 key = reach, offset if any(periodic) else None
                 if key not in gates:
                     gates[key] = []

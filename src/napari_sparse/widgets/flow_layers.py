@@ -1,4 +1,4 @@
-"""The ways in which napari holds a vector field, each read as a dataset with its components last."""
+"""The ways in which napari holds a vector field, read as datasets with the components last."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -143,6 +143,17 @@ def test_frames_are_coupled_only_where_they_are_alike(prior):
     assert settings_of(ns.denoise_flow(unrelated, prior=prior))["time_weight"] == 0
 
 
+def test_a_missing_frame_is_filled_from_the_others():
+    series = np.array([TRUTH * (1 + 0.2 * t) for t in range(5)])
+    noisy = add_noise(series, 20)
+    noisy[2] = np.nan
+    assert snr(series[2], ns.denoise_flow(noisy, prior="smooth").data[2]) > 20
+
+
+def test_no_weight_returns_the_data():
+    np.testing.assert_allclose(ns.denoise_flow(NOISY, tau=0).data, NOISY, atol=1e-4)
+
+
 def test_layouts():
     field, options = random_array((4, 6, 7, 3)), {"prior": "nuclear", "tau": 0.5, "tol": 1e-6}
     planes = np.array([ns.denoise_flow(plane, **options).data for plane in field])

@@ -34,7 +34,7 @@ def hessian(f):
 
 
 def div_curl(f):
-    j = jacobian(f)[:-1, :-1]
+    j = jacobian(f)
     return np.stack([3 * (j[..., 0, 0] + j[..., 1, 1]), j[..., 1, 0] - j[..., 0, 1]], axis=-1)
 
 

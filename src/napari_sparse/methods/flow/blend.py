@@ -6,6 +6,7 @@ that a sum usually beats the best of them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from napari_sparse.core.arrays import Array, inner
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.flow.field import Field
 from napari_sparse.methods.flow.priors import QUADRATIC, Prior
-from napari_sparse.methods.flow.risk import NOISELESS, Pair, Stein, folds, predict, sample
+from napari_sparse.methods.flow.risk import NOISELESS, Stein, folds, predict, sample
 from napari_sparse.solvers.run import Run
 
 MEMBERS = (
@@ -32,8 +33,10 @@ MEMBERS = (
 _STEERED, _PLAIN, _STEERED_TAU = 7, 4, 0.2
 BLEND_LENGTH = 3 * len(MEMBERS) + 2
 
-# A member stays if it lowers the risk by this share, and by more than chance would (in variances).
-_WORTHWHILE, _CHANCE = 0.01, 8.0
+# A member, or the projection, must lower the risk by this share to be worth its time.
+_WORTHWHILE = 0.01
+# In variances of the noise: the gain that the projection, or a negative share, may show by luck.
+_CHANCE, _CHANCE_IF_NEGATIVE = 8.0, 60.0
 # A small negative share undoes another member's bias; a large one means a wrong noise model.
 _LEAST_SHARE = -0.6
 # Fewer gaps than this share of the vectors do not repay shares of their own.
@@ -118,7 +121,9 @@ class Blended(Run):
         trend, level = total[:, gaps].clip(*self._range), self._field.values[:, gaps]
         total[:, gaps] = level + self._fade * (trend - level)
         if self._blend.projections.any() and self._field.has_divergence:
-            total += self._spread(self._blend.projections) * (self._field.solenoidal(total) - total)
+            # With less smoothing than the noise asks for, less of the divergence goes too.
+            shares = self._blend.projections * min(self.tau / self._field.noise, 1)
+            total += self._spread(shares) * (_solenoidal(self._field, total) - total)
         return total
 
     def warm_start(self, previous: Run) -> None:
@@ -145,17 +150,22 @@ def choose_blend(field: Field) -> Blend:
     """Tune each member, and find the shares. The result suits τ equal to the noise level."""
     part = sample(field)
     stein, deepest = Stein(part.near_data), field.depth.max()
-    taus, pairs = _tune_members(stein)
-    shares = _stein_shares(stein, pairs)
-    projection = _stein_projection(stein, pairs, shares)
+    taus, answers = _tune_members(stein)
+    shares = _stein_shares(stein, answers)
+    projection = _stein_projection(stein, answers, shares)
     gap_shares, gap_projection = shares.clip(0) / shares.clip(0).sum(), projection
     if field.gaps.sum() > _FEW_GAPS * field.domain.sum() or deepest > 2:
         checkpoint("Choosing how to fill the gaps")
-        tame = {i: taus[i] for i in (*pairs, _STEERED) if deepest <= _DEEPEST[i]}
-        if cuts := folds(part, float(field.depth[field.gaps].mean())):
+        tame = {i: taus[i] for i in (*answers, _STEERED) if deepest <= _DEEPEST[i]}
+        if cuts := list(folds(part, float(field.depth[field.gaps].mean()))):
             gap_shares, gap_projection = _validated_shares(part, cuts, tame)
     ratios = taus / field.noise ** np.array([_power(member) for member in MEMBERS])
     return Blend(ratios, np.array([shares, gap_shares]), np.array([projection, gap_projection]))
+
+
+def _solenoidal(field: Field, values: Array) -> Array:
+    """Project as exactly as the noise makes worthwhile."""
+    return field.solenoidal(values, field.noise / 300)
 
 
 def _slack(member: int) -> float:
@@ -167,33 +177,34 @@ def _power(member: Prior) -> int:
     return 2 if member.name in QUADRATIC else 1
 
 
-def _tune_members(stein: Stein) -> tuple[Array, dict[int, Pair]]:
-    taus, pairs = np.zeros(len(MEMBERS)), {}
+def _tune_members(stein: Stein) -> tuple[Array, dict[int, Array]]:
+    taus = np.zeros(len(MEMBERS))
+    answers: dict[int, Array] = {}
     for index, member in enumerate(MEMBERS[:_STEERED]):
         start = member.typical_tau(stein.field)
-        if member.order == 4 and min(pairs, key=lambda i: stein.risk(pairs[i])) != index - 1:
+        if member.order == 4 and min(answers, key=lambda i: stein.risk(answers[i])) != index - 1:
             break
         if member.order > 2:
             # The same cut-off frequency as one order lower.
             start = max(taus[index - 1] ** (member.order / (member.order - 1)), taus[index - 1] / 8)
         checkpoint(f"Trying {member}")
-        taus[index], pairs[index] = stein.tune(
+        taus[index], answers[index] = stein.tune(
             member, start, search=member.adaptive or member.order > 1
         )
     taus[_STEERED] = _STEERED_TAU * taus[_PLAIN]
-    return taus, pairs
+    return taus, answers
 
 
-def _stein_shares(stein: Stein, pairs: dict[int, Pair]) -> Array:
-    """Minimise the risk, which is quadratic in the shares, and drop members that add little."""
-    shares, kept = np.zeros(len(MEMBERS)), list(pairs)
+def _stein_shares(stein: Stein, answers: dict[int, Array]) -> Array:
+    """Minimise the risk, which is quadratic in the shares, over each set of members."""
+    shares, kept = np.zeros(len(MEMBERS)), list(answers)
     if stein.field.noise <= NOISELESS:
         shares[0] = 1
         return shares
     gram, freedom = np.zeros((len(MEMBERS),) * 2), np.zeros(len(MEMBERS))
-    misfits = np.array([stein.misfit(pair).ravel() for pair in pairs.values()], np.float64)
+    misfits = np.array([stein.misfit(each).ravel() for each in answers.values()], np.float64)
     gram[np.ix_(kept, kept)] = misfits @ misfits.T + np.eye(len(kept))
-    freedom[kept] = [stein.freedom(pair) for pair in pairs.values()]
+    freedom[kept] = [stein.freedom(each) for each in answers.values()]
 
     def fit(members: list[int]) -> tuple[float, Array]:
         block = gram[np.ix_(members, members)]
@@ -201,26 +212,26 @@ def _stein_shares(stein: Stein, pairs: dict[int, Pair]) -> Array:
         found = level * (1 + pull.sum()) / level.sum() - pull
         return found @ block @ found + 2 * freedom[members] @ found - stein.count, found
 
-    while len(kept) > 1:
-        risk, found = fit(kept)
-        fewer = min(([i for i in kept if i != out] for out in kept), key=lambda each: fit(each)[0])
-        # The risk itself is uncertain where it is small; the degrees of freedom are its like.
-        margin = _CHANCE + _WORTHWHILE * max(risk, freedom[kept].min())
-        if fit(fewer)[0] > risk + margin and found.min() >= _LEAST_SHARE:
-            break
-        kept = fewer
-    shares[kept] = fit(kept)[1]
+    subsets = (list(each) for size in kept for each in combinations(kept, size + 1))
+    fits = [(*fit(members), members) for members in subsets]
+    # The risk itself is uncertain where it is small; the degrees of freedom are its like.
+    price = 1 + _WORTHWHILE * max(min(risk for risk, _, _ in fits), freedom[kept].min())
+    _, found, members = min(
+        (each for each in fits if each[1].min() >= _LEAST_SHARE),
+        key=lambda each: each[0] + price * len(each[1]) + _CHANCE_IF_NEGATIVE * np.sum(each[1] < 0),
+    )
+    shares[members] = found
     return shares
 
 
-def _stein_projection(stein: Stein, pairs: dict[int, Pair], shares: Array) -> float:
+def _stein_projection(stein: Stein, answers: dict[int, Array], shares: Array) -> float:
     """Return the share of the divergence that the data show to be noise."""
     if not stein.field.has_divergence or stein.field.noise <= NOISELESS:
         return 0.0
-    parts = (np.float32(shares[index]) * np.array(pair) for index, pair in pairs.items())
+    parts = (np.float32(shares[index]) * each for index, each in answers.items())
     blended = np.sum(list(parts), axis=0)
-    projected = np.array([stein.field.solenoidal(each) for each in blended])
-    none, half, full = (stein.risk(Pair(*blended + s * (projected - blended))) for s in (0, 0.5, 1))
+    projected = np.array([_solenoidal(stein.field, each) for each in blended])
+    none, half, full = (stein.risk(blended + s * (projected - blended)) for s in (0, 0.5, 1))
     curvature = 2 * (none - 2 * half + full)
     share = np.clip((none - full + curvature) / (2 * curvature), 0, 1) if curvature > 0 else 0
     gain = share * (none - full + curvature - share * curvature)
@@ -253,7 +264,7 @@ def _validated_shares(
     if not field.has_divergence:
         return shares, 0.0
     sums = [np.tensordot(found, guess, 1).astype(np.float32) for guess in guesses]
-    change = at_hidden([field.solenoidal(each) - each for each in sums])
+    change = at_hidden([_solenoidal(field, each) - each for each in sums])
     return shares, float(
         np.clip(-inner(change, found @ misses) / (inner(change, change) or 1), 0, 1)
     )

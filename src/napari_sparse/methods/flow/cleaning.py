@@ -39,7 +39,7 @@ def find_spurious(field: Field, threshold: float) -> Array:
     padded = np.pad(layers, [(0, 0), *margins], constant_values=np.nan)
     reach = np.array(list(product(*(range(-low, low + 1) for low, _ in margins)))).T
     reach = reach[:, reach.any(axis=0)]
-    centre = reach[:, :1] * -1
+    centre = -reach[:, :1]
     spurious = np.zeros_like(trusted)
     for first in range(0, len(suspects), _CHUNK):
         checkpoint()
@@ -49,7 +49,7 @@ def find_spurious(field: Field, threshold: float) -> Array:
         )
         windows = padded.reshape(len(padded), -1)[:, around]
         spurious[where] = _fails(
-            field.values[(slice(None), *where)],
+            field.values[:, *where],
             windows[:-1],
             np.abs(reach).max(axis=0) == 1,
             threshold,

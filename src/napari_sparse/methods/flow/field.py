@@ -17,10 +17,10 @@ from napari_sparse.solvers.cg import conjugate_gradient
 Derivative = tuple[tuple[int, ...], float]
 """The order along each axis of the grid, and a factor."""
 
+# The furthest that a second difference reaches from a measured vector.
 _NEAR = 2
 _PROJECTION_STEPS = 500
-# Of the field's norm: close to rounding in single precision.
-_PROJECTION_ERROR = 2e-7
+_ROUNDING = 2e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,14 +149,17 @@ class Field:
     def crop(self, window: tuple[slice, ...]) -> Self:
         """Return a part of the field."""
         values, weights, domain = (
-            np.ascontiguousarray(each[(..., *window)])
+            np.ascontiguousarray(each[..., *window])
             for each in (self.values, self.weights, self.domain)
         )
         periodic = self.periodic and domain.shape == self.domain.shape
         return replace(self, values=values, weights=weights, domain=domain, periodic=periodic)
 
-    def solenoidal(self, values: Array) -> Array:
-        """Return the nearest field whose central differences show no divergence in the domain."""
+    def solenoidal(self, values: Array, error: float = _ROUNDING) -> Array:
+        """Return the nearest field whose central differences show no divergence in the domain.
+
+        The divergence that is left is at most `error` times the field, in norm.
+        """
         operator, inverse, inside = self._poisson
         source = operator.forward(values)
         pressure, _ = conjugate_gradient(
@@ -164,7 +167,7 @@ class Field:
             source,
             np.zeros_like(source),
             max_iter=_PROJECTION_STEPS,
-            tol=_PROJECTION_ERROR * norm(values) / (norm(source) or 1),
+            tol=error * norm(values) / (norm(source) or 1),
             precondition=lambda rest: inverse(rest) * inside,
         )
         return values - operator.adjoint(pressure)
@@ -179,6 +182,6 @@ class Field:
     @cached_property
     def _poisson(self) -> tuple[MaskedDifferences, PoissonInverse, Array]:
         operator = self.operator([divergence_row(self.steps, self.domain.ndim)])
-        inside = operator.tables[2].any(axis=0).reshape(self.domain.shape)
+        inside = np.reshape(operator.tables[2].any(axis=0), self.domain.shape)
         shape = self.domain.shape[self.series :]
         return operator, PoissonInverse(shape, self.steps, self.periodic), inside

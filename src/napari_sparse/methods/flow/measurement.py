@@ -1,5 +1,6 @@
 """From the user's array, masks and units to a `Field`, and back."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,8 @@ _FAINTEST = 0.04
 _OUTLIER_PASSES = 3
 # Files mark missing vectors with numbers such as 9.99e9. No flow spans this many times its median.
 _ABSURD = 1e6
+# Of the field's variation, which includes the noise.
+_MOSTLY_NOISE = 0.85
 
 
 def find_layout(shape: tuple[int, ...], layout: str = "auto", spacing: Any = None) -> str:
@@ -119,7 +122,7 @@ class Measurement:
         checkpoint("Unwrapping")
         unwrapped = np.zeros_like(trusted)
         for frame in np.ndindex(trusted.shape[: "T" in self.layout]):
-            velocity = values[(slice(None), *frame)]
+            velocity = values[:, *frame]
             limit = venc.reshape(-1, *(1,) * (velocity.ndim - 1))
             wraps = count_wraps(np.pi * velocity / limit, trusted[frame])
             velocity += 2 * limit * wraps
@@ -145,6 +148,7 @@ class Measurement:
             self.notes.append(f"Replaced {spurious.sum()} spurious vector(s).")
         if missing := np.count_nonzero(raw.gaps):
             self.notes.append(f"Filled {missing} missing vector(s).")
+        self.notes += _warnings(field)
         return filled(field.without(spurious), 1) if field.gaps.any() else field
 
     def _normalise(self, raw: Field, spurious: Array, settings: FlowSettings) -> Field:
@@ -186,6 +190,15 @@ def _trust(array: Array, inputs: Values) -> tuple[Array, Array]:
     if "magnitude" in inputs:
         return domain, _magnitude_weights(inputs["magnitude"], trusted, array.shape)
     return domain, trusted.astype(np.float32)
+
+
+def _warnings(field: Field) -> Iterator[str]:
+    if field.noise > _MOSTLY_NOISE:
+        yield "The field is mostly noise. If it includes air, give a domain or a magnitude."
+    if field.gaps.any():
+        bodies, count = ndimage.label(field.domain)
+        if empty := count - np.count_nonzero(np.bincount(bodies[field.weights > 0])):
+            yield f"{empty} separate part(s) of the domain hold no valid vector: ignore them."
 
 
 def _absurd(field: Field) -> Array:

@@ -22,8 +22,8 @@ from napari_sparse.solvers.run import Mapped, Run
 
 # A longer series is taken frame by frame, unless the user asks for its frames to be coupled.
 _LARGEST_SERIES = 6_000_000
-# Measured on a blend that keeps every member.
-_BYTES_PER_VALUE = 400
+# A blend of three sparse members takes 160; this leaves room for splines beside them.
+_BYTES_PER_VALUE = 300
 # Gaps deeper than this many samples are safer with a spline of order 2.
 _SHALLOW = 4
 
@@ -80,7 +80,8 @@ class Flow(Method[FlowSettings]):
         components = _component_axis(dataset)
         if not components:
             return dataset.axes
-        weight = self.settings.create({"time_weight": options.get("time_weight", "auto")})
+        given = options.get("time_weight")
+        weight = self.settings.create({"time_weight": "auto" if given is None else given})
         short = math.prod(dataset.sizes.get(axis, 1) for axis in "TZYX") <= _LARGEST_SERIES
         coupled = (
             short and components == "V" if weight.time_weight == "auto" else weight.time_weight
@@ -150,7 +151,7 @@ def _with_boundary_and_time(field: Field, settings: FlowSettings) -> Field:
     if settings.time_weight != "auto":
         return replace(field, time_weight=settings.time_weight)
     checkpoint("Choosing the time weight")
-    return replace(field, time_weight=choose_time_weight(sample(field)))
+    return replace(field, time_weight=choose_time_weight(field))
 
 
 def _edges_join(field: Field) -> bool:
@@ -165,11 +166,12 @@ def _edges_join(field: Field) -> bool:
 
 def _start_blend(measured: Measurement, field: Field, settings: FlowSettings) -> Run:
     blend = choose_blend(field) if settings.blend == "auto" else Blend.from_numbers(settings.blend)
-    if settings.incompressible:
-        blend = replace(blend, projections=np.ones(2))
     unit = measured.speed * measured.length
     tau = field.noise if settings.tau == "auto" else settings.tau / unit
-    run = _in_user_units(Blended(field, blend, tau, settings.tol), measured, unit, settings)
+    solver: Run = Blended(field, blend, tau, settings.tol)
+    if settings.incompressible:
+        solver = Mapped(solver, field.solenoidal)
+    run = _in_user_units(solver, measured, unit, settings)
     run.choices = {"prior": "blend", "blend": blend.numbers()}
     run.notes.append(f"Blended {blend.describe(0)}.")
     if field.gaps.any():

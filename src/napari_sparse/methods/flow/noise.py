@@ -75,7 +75,7 @@ def _windows(field: Field, usable: Array, stride: int) -> Iterator[Array]:
 
     def view(array: Array, axes: tuple[int, ...]) -> Array:
         windows = sliding_window_view(array, (2 * stride + 1,) * len(axes), axes)
-        return windows[(..., *[slice(None, None, stride)] * len(axes))]
+        return windows[..., *[slice(None, None, stride)] * len(axes)]
 
     for count in range(len(space), 0, -1):
         found = []
@@ -88,7 +88,7 @@ def _windows(field: Field, usable: Array, stride: int) -> Iterator[Array]:
             where = np.unravel_index(flat[:: 1 + flat.size // _MOST_WINDOWS], whole.shape)
             variance = np.mean(1 / view(field.weights, axes)[where], inner, keepdims=True)
             values = view(field.values, tuple(axis + 1 for axis in axes))
-            found.append(values[(slice(None), *where)] / np.sqrt(variance))
+            found.append(values[:, *where] / np.sqrt(variance))
         yield np.concatenate(found, axis=1)
 
 

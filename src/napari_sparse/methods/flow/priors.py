@@ -12,7 +12,7 @@ from napari_sparse.methods.flow.field import Field
 from napari_sparse.methods.flow.steering import steered_bending
 from napari_sparse.operators.fourier import Mirrored, Periodic
 from napari_sparse.operators.leray import divergence_row, project_periodic
-from napari_sparse.operators.masked import Row, derivative
+from napari_sparse.operators.masked import Parts, Row, derivative
 from napari_sparse.operators.meyer import MeyerFrame, WalledMeyerFrame
 from napari_sparse.solvers.dual import DualFista, Term
 from napari_sparse.solvers.run import Direct, Mapped, Run
@@ -178,12 +178,12 @@ def _div_curl(field: Field, div_gain: float, curl_gain: float) -> list[Row]:
     slopes = field.derivatives(1)
 
     def combine(*parts: tuple[int, int, float]) -> Row:
-        return {
-            tap: weight
-            for channel, axis, gain in parts
-            if axis < len(slopes)
-            for tap, weight in derivative(channel, slopes[axis][0], gain * slopes[axis][1]).items()
-        }
+        row = Parts()
+        for channel, axis, gain in parts:
+            if axis < len(slopes):
+                orders, factor = slopes[axis]
+                row.update(derivative(channel, orders, gain * factor))
+        return row
 
     channels = range(len(field.values))
     div = combine(*((c, c, div_gain) for c in channels))

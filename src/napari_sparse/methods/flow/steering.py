@@ -33,6 +33,9 @@ def steered_bending(field: Field, guide: Array) -> Callable[[Array], Array]:
             )
             tap = channel, tuple(offset.tolist())
             row[tap] = row.get(tap, 0.0) + float(weight)
+        # Taps of no weight keep a mixed difference from slipping through a diagonal wall.
+        for axis, sign in product(axes, (-1, 1)):
+            row.setdefault((channel, tuple((sign * units[axis]).tolist())), 0.0)
         return row
 
     gradient = field.operator([central(c, axis) for axis in range(ndim) for c in channels])
