@@ -168,3 +168,12 @@ def test_the_planes_of_a_channel_share_their_choices_as_in_the_function(command,
     command("deconvolve", "in.npy", "--axes=CZYX", "--psf=psf.npy", "--prior=tv", "-o", "out.npy")
     expected = ns.deconvolve(image, psf, axes="CZYX", prior="tv").data
     np.testing.assert_allclose(np.load("out.npy"), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("unit", "expected"), [("µm", [0.05, 0.05]), ("pixel", None)])
+def test_a_psf_brings_its_voxel_size_to_a_calibrated_image(command, rng, unit, expected):
+    write(ns.Dataset(rng.random((20, 20)), "YX", (0.1, 0.1), (unit, unit)), "in.tif")
+    psf = np.outer(np.hanning(9), np.hanning(9))
+    write(ns.Dataset(psf, "YX", (0.05, 0.05), ("µm", "µm")), "psf.tif")
+    command("deconvolve", "in.tif", "--psf=psf.tif", "--prior=tv", "--tau=0.1", "-o", "out.tif")
+    assert ns.read("out.tif").metadata["recipe"]["steps"][0]["settings"]["psf_spacing"] == expected

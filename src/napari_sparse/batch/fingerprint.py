@@ -10,9 +10,9 @@ import numpy as np
 from napari_sparse.io.recipes import Step
 from napari_sparse.methods.base import Values
 
-# Up to 4 MB of the input are compared, so that resuming does not read terabytes again.
+# Up to 64 MiB of the input are compared, so that resuming does not read terabytes again.
 _BLOCKS = 64
-_BLOCK_BYTES = 2**16
+_BLOCK_BYTES = 2**20
 
 
 def files_in(sources: Sequence[Path]) -> list[Path]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.io.file_names import arrange
 from napari_sparse.io.reading import read
 from napari_sparse.io.recipes import Step
@@ -27,6 +27,8 @@ def open_sources(sources: Sources, step: Step, reading: Values) -> tuple[Dataset
     dataset = read_quietly(sources, reading)
     if step.method.stacked and len(sources) == dataset.data.shape[0] > 1:
         dataset = _in_meant_order(dataset, sources, step.options.get("z"))
+    if step.calibration and set(dataset.units) == {MICROMETRE}:
+        step = step.override(step.calibration, {})
     if "valid" in step.stored and _has_flags(dataset):
         # A recipe's flags were about the vectors of the field that it was made on.
         step = replace(step, inputs={k: v for k, v in step.inputs.items() if k != "valid"})

@@ -75,7 +75,9 @@ class Watch:
             return [(path,) for path in files if path in resting]
         for path in resting - self._is_plane.keys():
             self._is_plane[path] = is_plane(path, self._batch.reading)
-        others = [(path,) for path in files if path in resting and not self._is_plane[path]]
+        others: list[Sources] = [
+            (path,) for path in files if path in resting and not self._is_plane[path]
+        ]
         # Among whole stacks, a single plane is the beginning of one.
         if len(others) == len(resting) or self._written.intersection(others):
             return others

@@ -6,6 +6,7 @@ import os
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from napari_sparse.batch.files import Batch
@@ -24,7 +25,7 @@ from napari_sparse.cli.console import Console
 from napari_sparse.cli.flags import INPUT, OPTION, flag, given, parse, recipe_paths
 from napari_sparse.core.version import __version__
 from napari_sparse.io.file_names import natural_order
-from napari_sparse.io.inputs import read_input
+from napari_sparse.io.inputs import read_input, voxel_size
 from napari_sparse.io.recipes import Recipe, Step, load_recipe
 from napari_sparse.io.writing import SUFFIXES
 from napari_sparse.methods import get_method
@@ -132,7 +133,11 @@ def _with_flags(step: Step, arguments: Namespace) -> Step:
     inputs = {i.name: read_input(i, files[i.name]) for i in step.method.inputs if i.name in files}
     if getattr(arguments, "adapt", False):
         step = step.adaptive()
-    step = step.override(given(arguments, OPTION), inputs)
+    options = given(arguments, OPTION)
+    free = step.method.settings.model_fields.keys() - options.keys()
+    sizes = {f"{n}_spacing": voxel_size(files[n][0]) for n in inputs if f"{n}_spacing" in free}
+    calibration = {name: size for name, size in sizes.items() if size}
+    step = replace(step.override(options, inputs), calibration=calibration)
     if step.missing:
         flags = " and ".join(f"{flag(name)} FILE" for name in step.missing)
         raise ValueError(

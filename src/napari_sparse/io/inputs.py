@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import MICROMETRE
 from napari_sparse.io.reading import read
 from napari_sparse.methods.base import Input
 
@@ -23,6 +24,14 @@ def read_input(wanted: Input, paths: Sequence[Path]) -> Array:
             f"The files given as {wanted.name} differ in shape. Crop them to one size."
         )
     return arrays[0] if len(arrays) == 1 else np.stack(arrays)
+
+
+def voxel_size(path: Path) -> tuple[float, ...] | None:
+    """Return the spacing of an input in µm, or None unless its file gives it for every axis."""
+    if path.suffix.lower() in _TEXT_SUFFIXES:
+        return None
+    dataset = read(path, lazy=True)
+    return dataset.spacing if set(dataset.units) == {MICROMETRE} else None
 
 
 def _read_numbers(path: Path, wanted: Input) -> Array:

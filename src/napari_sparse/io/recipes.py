@@ -39,6 +39,8 @@ class Step:
     stored, missing
         The inputs that came out of a recipe, and those that it used but could not store, which
         must be given again.
+    calibration
+        Options that the inputs' files supply, such as ``psf_spacing``, for data calibrated in µm.
     """
 
     method: Method[Any]
@@ -47,6 +49,7 @@ class Step:
     automatic: tuple[str, ...] = ()
     stored: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    calibration: Values = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # What is missing may yet come from a file's calibration, but what is wrong stays wrong.
