@@ -43,7 +43,7 @@ def test_a_concave_potential_beats_tv_on_steps_and_repeats_from_its_recipe():
     result = ns.reconstruct_linear(DATA, MATRIX, shape=60, potential=np.sqrt)
     tv = ns.reconstruct_linear(DATA, MATRIX, shape=60)
     assert (result.prior, tv.prior) == ("potential", "tv")
-    assert snr(SIGNAL, result.data) > snr(SIGNAL, tv.data) + 1 > 25
+    assert snr(SIGNAL, result.data) > snr(SIGNAL, tv.data) > 35
     settings = result.recipe["steps"][0]["settings"]
     again = ns.reconstruct_linear(DATA, MATRIX, potential=np.sqrt, **settings)
     np.testing.assert_array_equal(again.data, result.data)

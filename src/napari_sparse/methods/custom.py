@@ -1,6 +1,8 @@
 """A user's own linear operator and own potential, on the solver of MRI and CT."""
 
 from collections.abc import Callable
+from copy import copy
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +21,10 @@ from napari_sparse.solvers.admm import DataStep
 from napari_sparse.solvers.iterative import IterativeStep, probe_gram
 from napari_sparse.solvers.run import Run
 
-_HELD_SHARE = 0.15
+# The data are nudged by this share of the misfit: clear of rounding, yet within the noise.
+_NUDGE = 0.5
+# With a sparse prior the plain score smooths too little, so a degree of freedom counts for more.
+_FREEDOM_COST = 1.05
 # The first estimate is a Tikhonov solution of this weight, for an operator of unit gain.
 _START_PENALTY = 0.1
 # Nothing is known of the operator, so the preconditioner may be poor and CG gets more iterations.
@@ -41,11 +46,10 @@ class CustomSettings(LinearSettings):
 
 
 class CustomProblem(LinearProblem):
-    """Any measurements, of which a random part is held out."""
+    """Measurements by any operator."""
 
-    first_tau = 0.01
-    # Where A is near the identity, every small τ predicts alike, though the noise stays in.
-    caution = 0.015
+    # The risk rests on the difference of two solutions, so each must be precise.
+    trial_tol = 2e-4
     trial_steps = 30
 
     def __init__(self, data: Array, operator: MatrixOperator) -> None:
@@ -55,35 +59,44 @@ class CustomProblem(LinearProblem):
         self._shape = (2, *grid) if self._complex else grid
         self.stencil = Stencil.gradient((1,) * len(grid), periodic=False)
         self._basis = Mirrored(grid)
-        self._held = np.random.default_rng(0).random(data.shape) < _HELD_SHARE
+        real, imaginary = np.random.default_rng(0).choice(np.float32([-1, 1]), (2, *data.shape))
+        self._probe = real + 1j * imaginary if self._complex else real
         self.gain = self._largest_gain()
-        self._gram = probe_gram(lambda x: self._adjoint(self._forward(x)), self._basis, self._shape)
+        self._gram = probe_gram(self._normal, self._basis, self._shape)
         size = float(np.abs(data).max()) or 1.0
         self._data = data / size
-        start = self.fit(1, hold_out=False)[1]
+        start = self.fit(1)[1]
         peak = float(np.abs(start).max()) or 1.0
         self.first_epsilon = float(np.abs(self.stencil.forward(start)).mean()) / peak or 1.0
+        # The search comes from above, because below the best τ the risk is flat and noisy.
+        self.first_tau = 2 * self.first_epsilon
         self._data /= peak
         self.scale = size * peak / self.gain
 
-    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
+    def fit(self, iterations: int) -> tuple[DataStep, Array]:
         """Return the CG step and a smooth first estimate."""
-        used = ~(self._held & hold_out)
-        back = self._adjoint(self._data * used)
-
-        def normal(x: Array) -> Array:
-            return self._adjoint(self._forward(x) * used)
-
-        def step(start: Array, count: int) -> IterativeStep:
-            return IterativeStep(normal, back, self.stencil, self._basis, self._gram, start, count)
-
+        back = self._adjoint(self._data)
+        step = partial(IterativeStep, self._normal, back, self.stencil, self._basis, self._gram)
         start = step(np.zeros_like(back), 10).solve(np.zeros_like(back), _START_PENALTY)
         return step(start, _CG_FACTOR * iterations), start
 
-    def error(self, x: Array) -> float:
-        """Return the squared misfit."""
-        misfit = (self._forward(x) - self._data)[self._held]
-        return inner(misfit, misfit)
+    def risk(self, prior: Prior, tau: float) -> float:
+        """Return the generalised cross-validation score, with a random probe for its trace.
+
+        Holding data out would judge how well gaps are filled, which says little about denoising.
+        """
+        misfit = self._data - self._forward(self.trial(prior, tau))
+        power = inner(misfit, misfit)
+        if not power:
+            return 0.0
+        nudge = self._probe * (_NUDGE * norm(misfit) / norm(self._probe))
+        nudged = copy(self)
+        nudged._data = self._data + nudge
+        change = nudged._data - self._forward(nudged.trial(prior, tau)) - misfit
+        cost = 1 if prior.name == "tikhonov" else _FREEDOM_COST
+        unfitted = 1 - cost * (1 - inner(change, nudge) / inner(nudge, nudge))
+        # A nearly perfect fit has no score. It gets a huge one that leads to larger misfits.
+        return power / unfitted**2 if unfitted > 0 else 1e30 / power
 
     def output(self, x: Array) -> Array:
         """Return the image, complex if the data or the operator is."""
@@ -95,6 +108,9 @@ class CustomProblem(LinearProblem):
     def _adjoint(self, data: Array) -> Array:
         image = self._operator.adjoint(data) / self.gain
         return to_channels(image) if self._complex else image
+
+    def _normal(self, x: Array) -> Array:
+        return self._adjoint(self._forward(x))
 
     def _largest_gain(self) -> float:
         """Estimate the operator's norm by a few power iterations."""

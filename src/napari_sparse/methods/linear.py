@@ -1,7 +1,7 @@
 """What MRI, CT and a user's own operator share: ``½‖Ax − y‖² + τ·Σ Φ(|∇x|)``, and choosing τ.
 
-τ is chosen by cross-validation: some measurements are held out, and the τ that predicts them best
-from the others wins. That needs no noise level, and takes errors of the model into account.
+τ is chosen by cross-validation: the τ that best predicts measurements that it has not seen wins.
+That needs no noise level, and takes errors of the model into account.
 """
 
 from abc import ABC, abstractmethod
@@ -19,11 +19,10 @@ from napari_sparse.solvers.regularised import StudentLadder, regularised
 from napari_sparse.solvers.run import Mapped, Run
 from napari_sparse.solvers.tuning import search_tau
 
-_TRIALS = 7
-_TRIAL_TOL = 2e-3
+_TRIALS = 8
 # Under a non-convex prior, edges go on sharpening long after a convex one has settled.
-_NON_CONVEX_PATIENCE = 5
-# A search must lower the held-out error by this factor to overrule a reasoned guess.
+_NON_CONVEX_PATIENCE = 7
+# A search must lower the risk by this factor to overrule a reasoned guess.
 _CLEAR_GAIN = 0.999
 # A potential that levels off lets a spike of noise grow, unless it starts steeper than TV.
 _SLOPE_PER_TV = 1.8
@@ -74,35 +73,36 @@ class LinearProblem(ABC):
     """Where the search for the weight of TV starts."""
     first_epsilon = 0.01
     """Where the search for Student's ε starts."""
-    caution = 0.0
-    """A sparse prior's held-out error is divided by τ to this power, so ties go to the larger τ."""
+    trial_tol = 2e-3
     trial_steps: int
     """The steps after which an estimate is good enough to compare one τ with another."""
 
     @abstractmethod
-    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
-        """Return the data step, with so many CG iterations if it needs any, and a first estimate.
-
-        With `hold_out`, neither has seen the measurements that `error` tests.
-        """
+    def fit(self, iterations: int) -> tuple[DataStep, Array]:
+        """Return the data step, with so many CG iterations if it needs any, and a start."""
 
     @abstractmethod
-    def error(self, x: Array) -> float:
-        """Return how badly x predicts the held-out measurements."""
+    def risk(self, prior: Prior, tau: float) -> float:
+        """Return how badly the solution predicts unseen data, from trials on altered problems."""
 
     @abstractmethod
     def output(self, x: Array) -> Array:
         """Return the user's image."""
 
-    def solver(self, prior: Prior, tau: float, tol: float, *, hold_out: bool = False) -> Run:
+    def solver(self, prior: Prior, tau: float, tol: float) -> Run:
         """Start a solver of the scaled problem."""
-        data, start = self.fit(_CG_ITERATIONS[prior.name], hold_out=hold_out)
+        data, start = self.fit(_CG_ITERATIONS[prior.name])
         if prior.potential is not None:
             assert prior.epsilon is not None
             return StudentLadder(
                 data, self.stencil, start, tau, tol, prior.epsilon, prior.potential
             )
         return regularised(prior.name, data, self.stencil, start, tau, tol, prior.epsilon)
+
+    def trial(self, prior: Prior, tau: float) -> Array:
+        """Return a quick solution, good enough to compare with those of other τ."""
+        steps = self.trial_steps * (1 if prior.epsilon is None else _NON_CONVEX_PATIENCE)
+        return self.solver(prior, tau, self.trial_tol).solve(steps).estimate
 
 
 class CrossValidation:
@@ -128,7 +128,7 @@ class CrossValidation:
         checkpoint("Choosing ε")
 
         def risk(epsilon: float) -> float:
-            return self._risk(Prior("student", epsilon), slope * epsilon)
+            return self._problem.risk(Prior("student", epsilon), slope * epsilon)
 
         return search_tau(risk, self._problem.first_epsilon, factor=3, max_trials=_TRIALS)[0]
 
@@ -137,35 +137,23 @@ class CrossValidation:
         """The best weight of TV, which guides that of the priors that start from it."""
         return self._search(Prior("tv"), self._problem.first_tau, 3)
 
-    @cached_property
-    def _convex(self) -> Run:
-        run = self._problem.solver(Prior("tv"), self._slope, _TRIAL_TOL, hold_out=True)
-        return run.solve(4 * self._problem.trial_steps)
-
     def _quadratic_tau(self, prior: Prior) -> float:
         """Start where m² pulls on the edges as hard as the best TV does.
 
         That guess must often stand: a linear filter predicts no frequency from the others.
         """
-        steps = StencilSplit(self._problem.stencil).magnitude(self._convex.estimate)
+        sparse = self._problem.trial(Prior("tv"), self._slope)
+        steps = StencilSplit(self._problem.stencil).magnitude(sparse)
         energy = inner(steps, steps)
         guess = self._slope * (float(steps.sum()) / (2 * energy) if energy else 1)
-        risk = cache(partial(self._risk, prior))
+        risk = cache(partial(self._problem.risk, prior))
         best, lowest = search_tau(risk, guess, factor=3, max_trials=_TRIALS)
         return best if lowest < _CLEAR_GAIN * risk(guess) else guess
 
     def _search(self, prior: Prior, first: float, factor: float) -> float:
         checkpoint("Choosing τ")
-        return search_tau(partial(self._risk, prior), first, factor=factor, max_trials=_TRIALS)[0]
-
-    def _risk(self, prior: Prior, tau: float) -> float:
-        run = self._problem.solver(prior, tau, _TRIAL_TOL, hold_out=True)
-        steps = self._problem.trial_steps
-        if prior.epsilon is not None:
-            run.warm_start(self._convex)
-            steps *= _NON_CONVEX_PATIENCE
-        caution = 0 if prior.name == "tikhonov" else self._problem.caution
-        return self._problem.error(run.solve(steps).estimate) / tau**caution
+        risk = partial(self._problem.risk, prior)
+        return search_tau(risk, first, factor=factor, max_trials=_TRIALS)[0]
 
 
 def start_run(problem: LinearProblem, settings: LinearSettings, prior: Prior | None = None) -> Run:

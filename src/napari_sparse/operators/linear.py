@@ -49,7 +49,9 @@ class MatrixOperator(Operator):
         The shape of the measurements.
     """
 
-    def __init__(self, matrix: Any, shape: Sequence[int] | None, data_shape: Sequence[int]) -> None:
+    def __init__(
+        self, matrix: Any, shape: Sequence[int] | int | None, data_shape: Sequence[int]
+    ) -> None:
         self._matrix = _linear_operator(matrix)
         self.is_complex = np.dtype(self._matrix.dtype).kind == "c"
         rows, columns = self._matrix.shape

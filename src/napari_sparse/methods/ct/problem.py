@@ -1,10 +1,12 @@
 """A sinogram as a regularised least-squares problem."""
 
+from copy import copy
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from napari_sparse.core.arrays import Array, inner
-from napari_sparse.methods.linear import LinearProblem
+from napari_sparse.methods.linear import LinearProblem, Prior
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Periodic
 from napari_sparse.operators.radon import Radon, ramp_filter
@@ -29,16 +31,12 @@ class CtProblem(LinearProblem):
         blurred = gaussian_filter(self._radon(angles).filtered_back_projection(sinogram), 2)
         self.scale = float(np.abs(blurred).max()) or 1.0
         self._sinogram = sinogram / np.float32(self.scale)
-        rank = np.argsort(np.argsort(angles % 180))
-        self._held = rank % _HOLD_OUT_EVERY == min(_HOLD_OUT_EVERY, len(angles)) // 2
-        self._judge = self._radon(angles[self._held])
         # Back-projected noise grows as the root of the number of angles.
         self.first_tau = max(noise_level(self._sinogram, [1]), 0.01) * len(angles) ** 0.5
 
-    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
+    def fit(self, iterations: int) -> tuple[DataStep, Array]:
         """Return the CG step and the filtered back-projection."""
-        used = ~(self._held & hold_out)
-        radon, sinogram = self._radon(self._angles[used]), self._sinogram[used]
+        radon, sinogram = self._radon(self._angles), self._sinogram
         start = radon.filtered_back_projection(sinogram)
         basis = Periodic(radon.input_shape)
         back, gram = radon.adjoint(sinogram), _nearest_convolution(radon, basis)
@@ -47,9 +45,14 @@ class CtProblem(LinearProblem):
         )
         return step, start
 
-    def error(self, x: Array) -> float:
-        """Return the squared misfit, weighted by |f|, which makes it the error of the image."""
-        misfit = self._judge.forward(x) - self._sinogram[self._held]
+    def risk(self, prior: Prior, tau: float) -> float:
+        """Return the misfit of held-out projections, which a weight |f| makes that of the image."""
+        rank = np.argsort(np.argsort(self._angles % 180))
+        held = rank % _HOLD_OUT_EVERY == min(_HOLD_OUT_EVERY, len(rank)) // 2
+        rest = copy(self)
+        rest._angles, rest._sinogram = self._angles[~held], self._sinogram[~held]
+        image = rest.trial(prior, tau)
+        misfit = self._radon(self._angles[held]).forward(image) - self._sinogram[held]
         return inner(misfit, ramp_filter(misfit))
 
     def output(self, x: Array) -> Array:

@@ -4,13 +4,15 @@ Inside, k-space and the image have their origin at index 0, as the FFT has. The 
 and does not notice, so only the output is shifted.
 """
 
+from copy import copy
+
 import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter
 
 from napari_sparse.core.arrays import Array, inner
 from napari_sparse.core.threads import workers
-from napari_sparse.methods.linear import LinearProblem
+from napari_sparse.methods.linear import LinearProblem, Prior
 from napari_sparse.operators.channels import ComplexPeriodic, from_channels, to_channels
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.linear import Operator
@@ -85,14 +87,10 @@ class MriProblem(LinearProblem):
         self._kspace = kspace / np.float32(peak)
         self.stencil = Stencil.gradient((1, 1), periodic=True)
         self._basis = ComplexPeriodic(mask.shape)
-        self._held = self._mask & _scattered(mask.shape)
-        self._judge = Encoding(self._held, self._maps)
-        density = uniform_filter(self._mask.astype(np.float32), _DENSITY_WINDOW, mode="wrap")
-        self._weights = 1 / density[self._held]
 
-    def fit(self, iterations: int, *, hold_out: bool) -> tuple[DataStep, Array]:
+    def fit(self, iterations: int) -> tuple[DataStep, Array]:
         """Return the direct Fourier step, or CG with coils, and the zero-filled image."""
-        mask = self._mask & ~(self._held & hold_out)
+        mask = self._mask
         encoding = Encoding(mask, self._maps)
         back = encoding.adjoint(self._kspace)
         if self._maps is None:
@@ -104,10 +102,15 @@ class MriProblem(LinearProblem):
         )
         return step, back
 
-    def error(self, x: Array) -> float:
-        """Return the squared misfit, each sample standing for the unsampled ones around it."""
-        misfit = (self._judge.forward(x) - self._kspace)[:, self._held]
-        return inner(misfit, misfit * self._weights)
+    def risk(self, prior: Prior, tau: float) -> float:
+        """Return the misfit of held-out samples, each standing for the unsampled ones around it."""
+        held = self._mask & _scattered(self._mask.shape)
+        rest = copy(self)
+        rest._mask = self._mask & ~held
+        predicted = Encoding(held, self._maps).forward(rest.trial(prior, tau))
+        misfit = (predicted - self._kspace)[:, held]
+        density = uniform_filter(self._mask.astype(np.float32), _DENSITY_WINDOW, mode="wrap")
+        return inner(misfit, misfit / density[held])
 
     def output(self, x: Array) -> Array:
         """Return the centred complex image."""
