@@ -83,7 +83,7 @@ def _widths(smooth: Array, peak: Array) -> list[int]:
     for axis, at in enumerate(peak):
         line = smooth[(*peak[:axis], slice(None), *peak[axis + 1 :])]
         runs, _ = ndimage.label(line >= line[at] / 2)
-        widths.append(np.count_nonzero(runs == runs[at]))
+        widths.append(int(np.count_nonzero(runs == runs[at])))
     return widths
 
 

@@ -27,7 +27,7 @@ def _imaged(
     name: str, shape: tuple[int, ...], psf_shape: tuple[int, ...], spacing: tuple[float, ...]
 ) -> Layers:
     psf = widefield(psf_shape, spacing, _OPTICS["na"], _OPTICS["wavelength"])
-    _, blurred = field_of(specimen(np.add(shape, psf_shape) - 1, seed=1), psf)
+    _, blurred = field_of(specimen((np.add(shape, psf_shape) - 1).tolist(), seed=1), psf)
     arguments = {
         "name": name,
         "scale": spacing,

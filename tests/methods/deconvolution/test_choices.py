@@ -1,9 +1,11 @@
+import dask.array
 import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
 
 import napari_sparse as ns
+from napari_sparse.methods.deconvolution import METHOD
 from napari_sparse.methods.deconvolution.crops import representative
 from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
 from napari_sparse.operators.differences import Stencil
@@ -72,7 +74,16 @@ def test_other_noise_is_not_taken_for_photons(image):
 def test_crops_go_where_the_detail_is():
     image = np.zeros((700, 700), np.float32)
     image[500:628, 100:228] = NOISY
-    assert all(crop.any() for crop in representative(image, (4, 4)))
+    assert all(crop.any() for crop in representative(image.shape, image.__getitem__, (4, 4)))
+
+
+def test_a_tile_with_the_sample_of_a_lazy_image_chooses_as_the_whole_does():
+    image, inputs = scene("hubble_deep_field", 96)[2], {"psf": PSF}
+    settings = METHOD.settings(prior="hybrid")
+    sample = METHOD.sample(dask.array.from_array(image, 40), settings, inputs)
+    tile = METHOD.start(image[:40, :40], settings, {**inputs, **sample})
+    whole = METHOD.start(image, settings, inputs)
+    assert (tile.tau, tile.choices) == (whole.tau, whole.choices)
 
 
 def test_the_real_widefield_nucleus_comes_to_resemble_the_confocal(real_data):

@@ -1,12 +1,18 @@
 """The parts of a large image on which the automatic choices are made."""
 
 import math
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
 
 from napari_sparse.core.arrays import Array
 
+Reader = Callable[[tuple[slice, ...]], Array]
+
+BLOCK = 4
+"""The side of the blocks over which noise is averaged, to find an image's darkest level."""
+_STRIP = 32 * BLOCK
 # By the number of axes: the voxels of all crops together, and the least shape of each.
 _BUDGET = {1: 100_000, 2: 100_000, 3: 140_000}
 _SHAPE = {1: (16_384,), 2: (128, 128), 3: (32, 64, 64)}
@@ -23,21 +29,34 @@ def layout(shape: tuple[int, ...], reach: tuple[int, ...]) -> tuple[int, tuple[i
     return max(1, min(budget // math.prod(crop), _MOST_CROPS)), crop
 
 
-def representative(image: Array, reach: tuple[int, ...]) -> Array:
+def survey(shape: tuple[int, ...], read: Reader, reach: tuple[int, ...]) -> dict[str, Array]:
+    """Return what the choices need to know of an image, which is read one box at a time."""
+    return {"crops": representative(shape, read, reach), "blocks": _block_means(shape, read)}
+
+
+def representative(shape: tuple[int, ...], read: Reader, reach: tuple[int, ...]) -> Array:
     """Return crops, stacked on a new first axis, that sample the image where it has detail."""
-    count, shape = layout(image.shape, reach)
-    starts = (
-        np.linspace(0, n - size, min(math.ceil(2 * n / size) - 1, _MOST_CANDIDATES)).astype(int)
-        for n, size in zip(image.shape, shape, strict=True)
-    )
-    crops = [
-        image[tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True))]
-        for corner in product(*starts)
-    ]
-    contrasts = np.array([contrast(crop[(slice(None, None, 2),) * image.ndim]) for crop in crops])
+    count, crop = layout(shape, reach)
+    spans = []
+    for n, size in zip(shape, crop, strict=True):
+        starts = np.linspace(0, n - size, min(math.ceil(2 * n / size) - 1, _MOST_CANDIDATES))
+        spans.append([slice(int(at), int(at) + size) for at in starts])
+    boxes = list(product(*spans))
+    contrasts = np.array([contrast(read(box)[(slice(None, None, 2),) * len(box)]) for box in boxes])
     if not contrasts.any():
-        contrasts = np.array([np.isfinite(crop).sum() for crop in crops])
-    return np.stack([crops[index] for index in typical(contrasts, count)])
+        contrasts = np.array([np.isfinite(read(box)).sum() for box in boxes])
+    return np.stack([read(boxes[index]) for index in typical(contrasts, count)])
+
+
+def _block_means(shape: tuple[int, ...], read: Reader) -> Array:
+    """Return the means of all whole blocks of a plane; none for a stack or a tiny image."""
+    if len(shape) != 2 or min(shape) < 8 * BLOCK:
+        return np.empty(0)
+    rows, columns = (length - length % BLOCK for length in shape)
+    strips = (read(np.s_[at : min(at + _STRIP, rows), :columns]) for at in range(0, rows, _STRIP))
+    blocks = (strip.reshape(-1, BLOCK, columns // BLOCK, BLOCK) for strip in strips)
+    means = np.concatenate([each.sum(axis=1).sum(axis=2).ravel() for each in blocks]) / BLOCK**2
+    return means[np.isfinite(means)]
 
 
 def contrast(image: Array) -> float:

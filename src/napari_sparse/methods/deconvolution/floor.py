@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.methods.deconvolution.crops import BLOCK
 from napari_sparse.methods.deconvolution.problem import Problem
 from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
 
@@ -17,10 +18,11 @@ from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, Deconv
 _UNDERSHOOT = 0.01
 # A ground is flat if half of the image lies within this share of the objects' height from it.
 _FLAT = 0.1
-_BLOCK = 4
 
 
-def with_floor(problem: Problem, crops: Array, settings: DeconvolutionSettings) -> Problem:
+def with_floor(
+    problem: Problem, crops: Array, blocks: Array, settings: DeconvolutionSettings
+) -> Problem:
     """Return the problem with the floor that the settings ask for, or that suits the image."""
     camera, free = problem.camera, settings.nonnegative == "auto"
     if settings.background != "auto":
@@ -29,7 +31,7 @@ def with_floor(problem: Problem, crops: Array, settings: DeconvolutionSettings) 
     if not free or settings.boundary == "periodic" or settings.prior == RICHARDSON_LUCY:
         on = bool(camera.gain) if free else settings.nonnegative == "on"
         return replace(problem, nonnegative=on)
-    if (ground := _ground(problem, crops)) is not None:
+    if (ground := _ground(problem, crops, blocks)) is not None:
         return replace(problem, nonnegative=True, background=ground)
     if camera.gain:
         return replace(problem, nonnegative=True)
@@ -40,20 +42,15 @@ def with_floor(problem: Problem, crops: Array, settings: DeconvolutionSettings) 
     return replace(problem, nonnegative=bool(undershoot > _UNDERSHOOT))
 
 
-def _ground(problem: Problem, crops: Array) -> float | None:
+def _ground(problem: Problem, crops: Array, blocks: Array) -> float | None:
     """Return the level of a flat ground under bright objects, if it is not the offset.
 
-    In a stack, the darkest level is mostly haze, which is the very thing to remove.
+    A stack has no `blocks`: its darkest level is mostly haze, the very thing to remove.
     """
-    if problem.image.ndim != 2 or min(problem.image.shape) < 8 * _BLOCK:
-        return None
-    rows, columns = (length // _BLOCK for length in problem.image.shape)
-    cut = problem.image[: rows * _BLOCK, : columns * _BLOCK]
-    blocks = cut.reshape(rows, _BLOCK, columns, _BLOCK).mean(axis=(1, 3), dtype=np.float64)
-    if not (blocks := blocks[np.isfinite(blocks)]).size:
+    if not blocks.size:
         return None
     darkest, median, bright = np.quantile(blocks, [0, 0.5, 0.999])
-    noise = math.sqrt(problem.camera.variance(np.asarray(median))) / _BLOCK
+    noise = math.sqrt(problem.camera.variance(np.asarray(median))) / BLOCK
     # The darkest of many blocks lies about three deviations below their level.
     level = min(darkest + 3 * noise, median)
     if median - level >= _FLAT * (bright - median):

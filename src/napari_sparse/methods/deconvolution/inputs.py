@@ -115,7 +115,7 @@ def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings) -> Array:
     if settings.na is None or settings.wavelength is None or settings.spacing is None:
         missing = [key for key in ("na", "wavelength", "spacing") if getattr(settings, key) is None]
         raise ValueError(f"Give a PSF, or {' and '.join(missing)} to compute one from the optics.")
-    if np.size(settings.wavelength) > 1 or np.size(settings.excitation) > 1:
+    if np.size(settings.wavelength) > 1 or np.size(settings.excitation or 0) > 1:
         raise ValueError("Several wavelengths need an image with a channel axis: name its axes.")
     spacing, wavelength = spacing_of(settings, len(shape)), np.ravel(settings.wavelength).item()
     lens = settings.na, wavelength, settings.immersion_index
@@ -132,7 +132,7 @@ def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings) -> Array:
             size, spacing=spacing, na=lens[0], wavelength=lens[1], immersion_index=lens[2]
         )
     if settings.psf_model == "confocal":
-        laser = np.ravel(settings.excitation).item()
+        laser = float(np.ravel(settings.excitation)[0]) if settings.excitation else None
         return confocal(size, spacing, *lens, excitation=laser, pinhole=settings.pinhole, **sample)
     return widefield(size, spacing, *lens, **sample)
 

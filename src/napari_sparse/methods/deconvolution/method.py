@@ -9,9 +9,10 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.methods.base import Input, Method, Values
-from napari_sparse.methods.deconvolution.crops import contrast, layout, typical
+from napari_sparse.methods.deconvolution.crops import contrast, layout, survey, typical
 from napari_sparse.methods.deconvolution.inputs import (
     is_computed,
+    observed,
     psf_for,
     rank,
 )
@@ -86,7 +87,7 @@ class Deconvolution(Method[DeconvolutionSettings]):
         position = dict.fromkeys(dataset.axes, 0)
         psf = self.for_frame(dataset, position, options, inputs)[1].get("psf")
         computed = is_computed(options.get("psf_model", "auto"), psf)
-        planes = not computed and rank(np.shape(psf)) < 3
+        planes = not computed and psf is not None and rank(np.shape(psf)) < 3
         return dataset.grid_axes.replace("Z", "") if planes else dataset.grid_axes
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
@@ -107,7 +108,7 @@ class Deconvolution(Method[DeconvolutionSettings]):
             return options, inputs
         count, channel = dataset.sizes["C"], position["C"]
         for name in "wavelength", "excitation":
-            if np.size(options.get(name)) > 1:
+            if np.size(options.get(name, 0)) > 1:
                 options[name] = _one_of(options[name], channel, count, f"values of {name}")
         psf = inputs.get("psf")
         if is_list_of_psfs(psf):
@@ -117,6 +118,19 @@ class Deconvolution(Method[DeconvolutionSettings]):
             second = dataset.axes.endswith("ZCYX") and np.shape(psf)[1] == count
             inputs["psf"] = _one_of(np.swapaxes(psf, 0, int(second)), channel, count, "PSFs")
         return options, inputs
+
+    def sample(self, volume: Any, settings: DeconvolutionSettings, inputs: Values) -> Values:
+        """Return the inputs with which a tile chooses as the whole, lazy `volume` would."""
+        mask, psf = inputs.get("mask"), psf_for(volume.shape, settings, inputs.get("psf"), [])
+
+        def read(box: tuple[slice, ...]) -> Array:
+            part = np.asarray(volume[box], np.float32)
+            seen = True if mask is None else np.asarray(np.broadcast_to(mask, volume.shape)[box])
+            return np.where(np.isfinite(part) & (seen != 0), part, np.nan)
+
+        found = survey(volume.shape, read, reach(psf, psf.ndim))
+        joined = observed(np.concatenate(found["crops"]), None, settings.saturation, [])[0]
+        return {**found, "crops": joined.reshape(found["crops"].shape)}
 
     def halo(
         self, shape: tuple[int, ...], settings: DeconvolutionSettings, inputs: Values

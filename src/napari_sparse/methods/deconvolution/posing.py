@@ -7,7 +7,7 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
-from napari_sparse.methods.deconvolution.crops import representative
+from napari_sparse.methods.deconvolution.crops import survey
 from napari_sparse.methods.deconvolution.floor import with_floor
 from napari_sparse.methods.deconvolution.inputs import is_computed, observed, psf_for, spacing_of
 from napari_sparse.methods.deconvolution.noise import Camera, photon_camera
@@ -29,13 +29,19 @@ def pose(
     checkpoint("Measuring the noise")
     support = Support.around(image.shape, psf, settings.boundary)
     spacing = _relative(spacing_of(settings, image.ndim), support)
-    crops = representative(image, reach(psf, psf.ndim))
+    # A tile that chooses for a whole image comes with the survey of that.
+    seen = (
+        inputs
+        if "crops" in inputs
+        else survey(image.shape, image.__getitem__, reach(psf, psf.ndim))
+    )
+    crops = seen["crops"]
     spectrum = fit_spectrum(crops, psf, spacing)
     camera = photon_camera(crops, settings) or _gaussian_camera(crops, settings, spectrum.noise)
     problem = Problem(
         image, psf, support, spacing, camera, False, camera.offset, spectrum, dictionary
     )
-    problem = with_floor(problem, crops, settings)
+    problem = with_floor(problem, crops, seen["blocks"], settings)
     choices = {
         "noise": "poisson" if camera.gain else "gaussian",
         "gain": camera.gain or "auto",

@@ -67,7 +67,7 @@ class Problem:
         damping = self.spectrum.damping(symbol)
         if not self._complete:
             damping += _START_DAMPING * symbol
-        filled = support.extend(self.image)
+        filled = self.image.copy() if self._complete else support.extend(self.image)
         mean = filled.mean()
         filled -= mean
         transfer /= np.abs(transfer) ** 2 + damping + 1e-12

@@ -59,7 +59,7 @@ def _least_risk(
     if guesses[0].prior == RICHARDSON_LUCY:
         checkpoint("Choosing the number of steps")
         return guesses[0], 1 / _best_step(trials, guesses[0])
-    results = []
+    results: list[tuple[float, DeconvolutionSettings, float]] = []
     for settings in guesses:
         checkpoint(f"Choosing τ for {settings.prior}")
         tau, risk, misfit = _search(trials, settings)

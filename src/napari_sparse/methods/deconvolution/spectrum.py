@@ -16,6 +16,8 @@ from napari_sparse.methods.deconvolution.noise import finest_variance
 from napari_sparse.operators.convolution import Support
 from napari_sparse.operators.differences import Stencil
 
+WINDOW = 0.25
+"""The share of each side of a crop over which it fades for the periodogram."""
 _ORDERS = (0.5, 5.0)
 # No PSF is known well enough to trust an image to more than 60 dB.
 _LEAST_NOISE = 1e-3
@@ -86,11 +88,9 @@ def fit_spectrum(
     most = _MOST_NOISE if np.isnan(crops).mean() < 0.01 else 1.1
     noises = 2 * np.log([max(least / bound, 1 / _MOST_NOISE), most])
     bounds = [(-30, 30), (order, order) if order else _ORDERS, tuple(noises)]
-    fits = (
-        minimize(cost, [level, order or 1.5, 0], jac=True, bounds=bounds, tol=1e-12)
-        for level in (0, 8)
-    )
-    level, slope, log_noise = min(fits, key=lambda fit: fit.fun).x.tolist()
+    starts = ([level, order or 1.5, 0] for level in range(-4, 16, 2))
+    start = min(starts, key=lambda point: cost(np.array(point))[0])
+    level, slope, log_noise = minimize(cost, start, jac=True, bounds=bounds, tol=1e-11).x.tolist()
     weight = np.exp(log_noise - level - slope * pivot)
     return Spectrum(slope, float(weight.clip(1e-12, 1e12)), bound * float(np.exp(log_noise / 2)))
 
@@ -98,10 +98,10 @@ def fit_spectrum(
 def _periodogram(crops: Array, psf: Array, spacing: Sequence[float]) -> list[Array]:
     """Return the power, the squared transfer and the Laplacian at the usable frequencies."""
     support = Support(crops.shape[1:])
-    window, power = taper(support.shape, 0.25), 0.0
-    for crop in crops:
-        filled = support.extend(crop)
-        power += np.abs(support.forward((filled - filled.mean()) * window)) ** 2
+    window = taper(support.shape, WINDOW)
+    filled = support.extend(crops)
+    filled -= filled.mean(axis=support.axes, keepdims=True)
+    power = np.sum(np.abs(support.forward(filled * window)) ** 2, axis=0)
     power /= np.sum(np.isfinite(crops) * window**2)
     cycles = [f * n for f, n in zip(support.frequencies(), support.shape, strict=True)]
     usable = np.broadcast_to(sum(each**2 for each in cycles[-2:]) > _SLOWEST**2, np.shape(power))
