@@ -1,4 +1,4 @@
-"""Phase retrieval against waveorder, or against a plain NumPy version of the published algorithm."""
+"""Phase retrieval against waveorder, and against the published algorithm in plain NumPy."""
 
 import time
 
@@ -41,6 +41,36 @@ def algorithm_6(stack, tau, steps=250, tol=1e-4):
     return phase, steps
 
 
+def waveorder_row(truth, stack):
+    """Time waveorder's direct solve of a thin sample, with its weight tuned on the truth."""
+    try:
+        import torch
+        from waveorder.models import isotropic_thin_3d as thin
+    except ImportError:
+        return ["waveorder", "not installed", "", "", ""]
+    # An aperture that passes the whole grid, and one source point: the simulation's own optics.
+    aperture = 0.999 * OPTICS["wavelength"] / (2 * OPTICS["pixel_size"])
+    optics = OPTICS["pixel_size"], list(OPTICS["z"]), OPTICS["wavelength"], 1.0, 1e-5, aperture
+    data = torch.from_numpy(stack - 1)
+
+    def system():
+        return thin.calculate_singular_system(
+            *thin.calculate_transfer_function(truth.shape, *optics)
+        )
+
+    def invert(singular, weight):
+        return thin.apply_inverse_transfer_function(data, singular, "Tikhonov", weight)[1].numpy()
+
+    singular, set_up = timed(system)
+    best = max(
+        score(truth, sign * invert(singular, weight))
+        for weight in np.logspace(-12, -1, 12)
+        for sign in (1, -1)
+    )
+    step = seconds(lambda: invert(singular, 1e-4), 3)
+    return ["waveorder, Tikhonov tuned on the truth", 1e3 * step, 1, set_up + step, best]
+
+
 def timed(function):
     function()
     begin = time.perf_counter()
@@ -56,7 +86,12 @@ def report():
     ours, our_time = timed(lambda: ns.retrieve_phase(stack, **same))
     default, default_time = timed(lambda: ns.retrieve_phase(stack, **OPTICS))
     our_step = 1e3 * seconds(start(stack, **same).step, 31)
+    linear = {**same, "model": "ctf", "prior": "tikhonov"}
+    direct, direct_time = timed(lambda: ns.retrieve_phase(stack, **linear))
+    direct_step = 1e3 * seconds(start(stack, **linear).step)
     rows = [
+        waveorder_row(truth, stack),
+        ["Ours, CTF and Tikhonov", direct_step, 1, direct_time, score(truth, direct.data)],
         ["NumPy, algorithm 6", 1e3 * plain_time / steps, steps, plain_time, score(truth, plain)],
         [
             "Ours, the same model and τ",
@@ -69,8 +104,9 @@ def report():
     ]
     return f"""## Race: phase
 
-`camera` at 1024² on the protocol above, 40 dB. The peer is algorithm 6 of Bostan (2016) in plain
-NumPy, with float32 and threaded real FFTs. Each solver stops by its own rule.
+`camera` at 1024² on the protocol above, 40 dB. The peers are waveorder's thin-sample model and
+algorithm 6 of Bostan (2016) in plain NumPy, with float32 and threaded real FFTs. Each solver stops
+by its own rule, and a whole run includes its set-up.
 
 {table(["Solver", "Step (ms)", "Steps", "Whole run (s)", "SNR (dB)"], rows, digits=2)}
 """

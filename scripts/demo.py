@@ -1,4 +1,4 @@
-"""Open napari with the sample and the Phase widget; with no display, run the same job by command."""
+"""Open napari with the sample and the Phase widget; with no display, do that job by command."""
 
 import os
 import sys

@@ -44,7 +44,7 @@ def unmix(data, **options):
 
 
 def coherent(data, **options):
-    return ns.reconstruct_coherent(data, ns.coherent.ComplexPsf(PSF, SCENE.shape), **options)
+    return ns.reconstruct_coherent(data, ns.coherent.ComplexPsf(SCENE.shape, PSF), **options)
 
 
 def mri(data, **options):
