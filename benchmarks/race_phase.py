@@ -51,7 +51,7 @@ def waveorder_row(truth, stack):
     # An aperture that passes the whole grid, and one source point: the simulation's own optics.
     aperture = 0.999 * OPTICS["wavelength"] / (2 * OPTICS["pixel_size"])
     optics = OPTICS["pixel_size"], list(OPTICS["z"]), OPTICS["wavelength"], 1.0, 1e-5, aperture
-    data = torch.from_numpy(stack - 1)
+    data = torch.from_numpy(stack)
 
     def system():
         return thin.calculate_singular_system(
@@ -62,13 +62,11 @@ def waveorder_row(truth, stack):
         return thin.apply_inverse_transfer_function(data, singular, "Tikhonov", weight)[1].numpy()
 
     singular, set_up = timed(system)
-    best = max(
-        score(truth, sign * invert(singular, weight))
-        for weight in np.logspace(-12, -1, 12)
-        for sign in (1, -1)
-    )
+    estimates = (invert(singular, weight).ravel() for weight in np.logspace(-12, -1, 12))
+    # Its transfer function has another scale and sign, so it is granted a fitted gain.
+    best = max(score(truth.ravel(), np.polyfit(x, truth.ravel(), 1)[0] * x) for x in estimates)
     step = seconds(lambda: invert(singular, 1e-4), 3)
-    return ["waveorder, Tikhonov tuned on the truth", 1e3 * step, 1, set_up + step, best]
+    return ["waveorder, weight and gain tuned on the truth", 1e3 * step, 1, set_up + step, best]
 
 
 def timed(function):

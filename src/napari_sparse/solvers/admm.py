@@ -1,7 +1,7 @@
 """The alternating direction method of multipliers.
 
 It minimises ``D(x) + τ·g(Lx)`` through the splitting z = Lx (Bostan 2016, section 3.6), with
-over-relaxation and a penalty μ that balances the relative residuals (Wohlberg 2017).
+over-relaxation and a penalty μ that balances the relative residuals.
 """
 
 import math

@@ -141,7 +141,7 @@ def _least_risk(problem: LinearProblem, prior: str) -> tuple[float, float]:
 
     The error is that of the phase at the frequencies that are well seen, and that of the planes
     at the others, where the phase's own cannot be estimated.
-    The degrees of freedom come from a second solve with a little more noise (Ramani et al. 2008).
+    The degrees of freedom come from a second solve with a little more noise.
     """
     basis, root, noise = problem.basis, np.sqrt(problem.gram), problem.noise
     probe = np.random.default_rng(0).standard_normal(basis.shape, np.float32) * np.float32(noise)
