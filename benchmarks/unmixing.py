@@ -182,8 +182,8 @@ run with defaults. The trained dictionaries have the paper's sizes, 36 atoms of 
 
 The scenes are simulated discs with smooth spectra, and `coffee` blended into 16 bands. The atoms
 have the default sizes, not the paper's: 48 patches of 16 × 4 × 4, trained on other scenes, and 8
-convolutional atoms of 16 × 11 × 11, not trained. `python -m benchmarks.unmixing --full` adds 30 and
-40 dB.
+convolutional atoms of 11 × 11 on the DCT across the bands, not trained.
+`python -m benchmarks.unmixing --full` adds 30 and 40 dB.
 
 {large_case((20, 30, 40) if full else (20,))}"""
 

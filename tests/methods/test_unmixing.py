@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import skimage
@@ -175,6 +177,18 @@ def test_kernels_that_cannot_separate_give_a_warning_and_a_note(kernels, cause, 
 def test_bad_input_names_its_cause(arguments, options, cause):
     with pytest.raises(ValueError, match=cause):
         ns.unmix(*arguments, **options)
+
+
+@pytest.mark.parametrize("prior", SPARSE)
+def test_the_memory_estimate_covers_a_run(prior):
+    ns.unmix(SMALL, KERNELS, prior=prior, max_iter=5)
+    y = np.tile(NOISY, (1, 2, 2))
+    tracemalloc.start()
+    ns.unmix(y, KERNELS, prior=prior, max_iter=5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    estimate = METHOD.memory(y.shape, METHOD.settings(prior=prior), {"psfs": KERNELS})
+    assert 0.3 < peak / estimate < 1
 
 
 def test_the_colours_of_a_picture_and_the_planes_of_a_stack_can_be_the_measurements():

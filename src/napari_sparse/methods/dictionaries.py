@@ -31,6 +31,7 @@ from napari_sparse.priors.dictionaries.atoms import (
 from napari_sparse.priors.dictionaries.base import DictionarySplit
 from napari_sparse.priors.dictionaries.convolutions import ConvolutionalSplit
 from napari_sparse.priors.dictionaries.patches import PatchSplit
+from napari_sparse.priors.sources import Combined
 from napari_sparse.solvers.admm import Admm, DataStep
 from napari_sparse.solvers.training import train_convolutions, train_patches
 
@@ -103,12 +104,14 @@ def dictionary_run(
     layout: Literal["plane", "volume", "bands"],
     spacing: Sequence[float] = (1, 1, 1),
     unit: float = 1.0,
+    combinations: Array | None = None,
 ) -> Admm:
     """Start a solver of ``D(x) + τ·R(x)``, with `data` built for LᵀL = I on a periodic grid.
 
     `layout` decides the automatic atoms: 2D, small 3D ones, or 3D ones that span the first axis.
     `spacing` is the relative size of a voxel, and `unit` the user's value of x = 1. The run's
     `choices` are set, and its ``extras["dictionary"]`` follows the atoms as they are learned.
+    With `combinations`, the prior acts on that matrix times the planes of x, and L is that matrix.
     """
     if dictionary is None:
         atoms = _first_atoms(prior, start.shape, layout, settings.atom_shape, settings.atom_count)
@@ -129,7 +132,8 @@ def dictionary_run(
             gradient_penalty=settings.gradient_penalty,
             spacing=spacing[1 - atoms.ndim :],
         )
-    run = Admm(data, split, start, tau, settings.tol, _FIRST_THRESHOLD * step)
+    whole = split if combinations is None else Combined(combinations, split)
+    run = Admm(data, whole, start, tau, settings.tol, _FIRST_THRESHOLD * step)
     run.extras = split.extras
     taken = {"misfit": misfit, "atom_shape": atoms.shape[1:], "atom_count": len(atoms)}
     run.choices = {name: taken[name] for name in taken if getattr(settings, name) == "auto"}

@@ -1,5 +1,6 @@
 """The unmixing method and its function."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -12,29 +13,23 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.dictionaries import DICTIONARY, as_dictionary
+from napari_sparse.methods.dictionaries import DICTIONARY
 from napari_sparse.methods.unmixing.kernels import as_kernels, as_measurements
+from napari_sparse.methods.unmixing.prior import Prior
 from napari_sparse.methods.unmixing.problem import Problem
 from napari_sparse.methods.unmixing.settings import UnmixingSettings
 from napari_sparse.methods.unmixing.statistics import Statistics
-from napari_sparse.priors.dictionaries.atoms import PRIORS as DICTIONARIES
+from napari_sparse.operators.convolution import Support
 from napari_sparse.priors.dictionaries.atoms import Dictionary
 from napari_sparse.solvers.run import Mapped, Run
 from napari_sparse.solvers.tuning import noise_level
 
-# τ in units of σ²/s, for noise σ and a typical gradient s: for sources on their own, and alike.
-# Each is the best on average over photographs, micrographs and phantoms, at 20 to 40 dB.
-TAU = {
-    "tv": (0.85, 0.5),
-    "nuclear": (0.65, 0.4),
-    "wavelet-dct": (1.1, 0.75),
-    "patch-dictionary": (1.8, 1.7),
-    "conv-dictionary": (2.0, 1.4),
-}
 # Even noise-free data has the rounding of single precision, which weak modes would amplify.
 _LEAST_NOISE = 1e-4
 # Below this, separating two sources amplifies the noise a hundredfold at every frequency.
 _SEPARABLE = 2e-4
+# Float32 copies of the sources that the larger priors hold, with their default sizes.
+_COPIES = {"wavelet-dct": 55, "patch-dictionary": 170, "conv-dictionary": 80}
 # The axes that may hold the measurements, the likeliest first.
 _MEASUREMENT_AXES = "CSZTP"
 
@@ -76,29 +71,38 @@ class Unmixing(Method[UnmixingSettings]):
         sources: str = settings.sources
         if sources == "auto":
             sources = "alike" if statistics.alike() else "separate"
-        prior, dictionary = _prior(settings.prior, sources, inputs.get("dictionary"))
+        prior = Prior.of(settings, sources, inputs.get("dictionary"))
         smoothing = statistics.smoothing()
-        tau_unit = gain**2 if prior == "tikhonov" else gain * scale
-        automatic = _automatic_tau(prior, sources, count, sigma, smoothing) * tau_unit
+        tau_unit = gain**2 if prior.name == "tikhonov" else gain * scale
+        automatic = prior.automatic_tau(count, sigma, smoothing) * tau_unit
         tau = automatic if settings.tau == "auto" else settings.tau
 
         checkpoint("Factoring the kernels")
-        problem = Problem(measurements, kernels, prior, sources, settings.boundary, sigma)
-        solver = problem.solver(tau / tau_unit, smoothing, settings, dictionary, scale / gain)
+        problem = Problem(measurements, kernels, prior, settings.boundary, sigma)
+        solver = problem.solver(tau / tau_unit, smoothing, settings, scale / gain)
         crop, unit = problem.support.crop, _unit(scale / gain)
         run = Mapped(solver, lambda x: crop(x) * unit, tau_unit)
         run.tau = tau
         run.automatic_tau = automatic if settings.tau == "auto" else None
-        taken = {"prior": prior, "sources": sources, "noise_level": noise}
+        taken = {"prior": prior.name, "sources": sources, "noise_level": noise}
         run.choices = {name: taken[name] for name in taken if getattr(settings, name) == "auto"}
         run.choices |= solver.choices
         run.extras = solver.extras
         if count > 1 and "sources" in run.choices:
             run.notes.append(f"The sources are treated as {sources}.")
-        if "dictionary" in inputs and dictionary is None:
-            run.notes.append(f"The prior {prior} does not use the dictionary.")
+        if "dictionary" in inputs and prior.dictionary is None:
+            run.notes.append(f"The prior {prior.name} does not use the dictionary.")
         run.notes += _doubts(kernels, statistics.separation(), levels_seen=problem.levels_seen)
         return run
+
+    def memory(self, shape: tuple[int, ...], settings: UnmixingSettings, inputs: Values) -> int:
+        """Return about the most bytes that a run takes, for a frame whose planes are largest."""
+        *lead, rows, columns = sorted(shape)
+        kernels = as_kernels(inputs.get("psfs"), settings.mixing, math.prod(lead))
+        count, sources = kernels.shape[:2]
+        pixels = math.prod(Support.around((rows, columns), kernels, settings.boundary).shape)
+        name = Prior.of(settings, "separate", inputs.get("dictionary")).name
+        return 4 * pixels * sources * (3 * count + sources + _COPIES.get(name, 30))
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Return the plane's axes and that of the measurements, whose length the kernels tell."""
@@ -140,24 +144,6 @@ def _unit(value: float) -> float:
 def _noise(measurements: Array) -> float:
     levels = [noise_level(each) for each in measurements]
     return max(float(np.sqrt(np.mean(np.square(levels)))), _LEAST_NOISE)
-
-
-def _prior(prior: str, sources: str, dictionary: Any) -> tuple[str, Any]:
-    """Return the prior by its name, and the dictionary if it uses one."""
-    if dictionary is not None and prior in ("auto", *DICTIONARIES):
-        dictionary = as_dictionary(dictionary, prior)
-        return dictionary.prior, dictionary
-    return "tv" if prior == "auto" else prior, None
-
-
-def _automatic_tau(prior: str, sources: str, count: int, noise: float, smoothing: float) -> float:
-    if prior == "tikhonov":
-        return smoothing / 2
-    factor = TAU[prior][sources != "separate"]
-    # A magnitude over all the sources grows as the root of their number.
-    if prior == "nuclear" or (prior, sources) == ("tv", "alike"):
-        factor *= count**0.5
-    return factor * noise * smoothing**0.5
 
 
 def _doubts(kernels: Array, separation: float, *, levels_seen: bool) -> list[str]:

@@ -1,11 +1,10 @@
 """One unmixing problem, scaled to about 1, and a solver for each prior."""
 
-from typing import Any
-
 import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.dictionaries import dictionary_run
+from napari_sparse.methods.unmixing.prior import Prior
 from napari_sparse.methods.unmixing.settings import UnmixingSettings
 from napari_sparse.operators.convolution import Support
 from napari_sparse.operators.differences import Stencil
@@ -34,8 +33,8 @@ class Problem:
     ----------
     measurements, kernels
         ``(K, y, x)`` and ``(K, S, ky, kx)``.
-    prior, sources, boundary
-        The settings of these names, none of them "auto".
+    prior, boundary
+        What to solve with.
     noise
         The deviation of the measurements' noise.
     """
@@ -44,18 +43,16 @@ class Problem:
         self,
         measurements: Array,
         kernels: Array,
-        prior: str,
-        sources: str,
+        prior: Prior,
         boundary: str,
         noise: float,
     ) -> None:
-        self.prior, self.sources, self._measurements = prior, sources, measurements
+        self.prior, self._measurements = prior, measurements
         self.support = Support.around(measurements.shape[1:], kernels, boundary)
         self._gradient = Stencil.gradient((1, 1), periodic=True).symbol(self.support)
         self._across = source_symbol(kernels.shape[1])
-        self._volume = sources == "stacked" and prior in ("tv", "tikhonov")
-        self._weighted = sources != "separate" and not self._volume and prior not in DICTIONARIES
-        coupling: Array | float = 1 + _LIKENESS * self._across if self._weighted else 1.0
+        self._volume = prior.deep and prior.name not in DICTIONARIES
+        coupling: Array | float = 1 + _LIKENESS * self._across if prior.on_cosines else 1.0
         if self._volume:
             coupling = self._gradient + self._across
         self._modes = Modes(self.support.transfer(kernels), coupling)
@@ -67,9 +64,7 @@ class Problem:
         self.levels_seen = not unseen.any()
         """Whether the measurements tell the mean of every source."""
 
-    def solver(
-        self, tau: float, smoothing: float, settings: UnmixingSettings, dictionary: Any, unit: float
-    ) -> Run:
+    def solver(self, tau: float, smoothing: float, settings: UnmixingSettings, unit: float) -> Run:
         """Start a solver from the linear solution with the weight `smoothing`.
 
         `unit` is the user's value of a source of 1.
@@ -79,39 +74,40 @@ class Problem:
         blank = np.zeros((len(self._across), *self.support.shape), np.float32)
         steps = _MARGIN_STEPS if isinstance(linear, PartlyObservedStep) else 1
         start = Quadratic(linear, blank, smoothing / 2, 0).solve(steps).estimate
-        if self.prior == "tikhonov":
+        prior = self.prior
+        if prior.name == "tikhonov":
             return Quadratic(linear, start, tau, settings.tol)
         if isinstance(linear, PartlyObservedStep):
             filled = linear.predicted
-        if self.prior in DICTIONARIES:
+        cosines = np.sqrt(1 + _LIKENESS * self._across[:, 0]) * source_cosines(len(start))
+        if prior.name in DICTIONARIES:
             return dictionary_run(
-                self.prior,
+                prior.name,
                 self._step(1.0, filled),
                 start,
                 tau,
                 settings,
-                dictionary,
-                layout="plane" if self.sources == "separate" else "bands",
-                spacing=(1 if self.sources == "stacked" else np.inf, 1, 1),
+                prior.dictionary,
+                layout="bands" if prior.deep else "plane",
+                spacing=(1 if prior.sources == "stacked" else np.inf, 1, 1),
                 unit=unit,
+                combinations=cosines if prior.on_cosines else None,
             )
         split, symbol = self._transform()
-        if self._weighted:
-            weights = np.sqrt(1 + _LIKENESS * self._across[:, 0])
-            split = Combined(weights * source_cosines(len(weights)), split)
+        split = Combined(cosines, split) if prior.on_cosines else split
         return Admm(self._step(symbol, filled), split, start, tau, settings.tol)
 
     def _transform(self) -> tuple[Split, Array | float]:
         """Return the split of an analysis prior, and the part of its LᵀL that the modes lack."""
         if self._volume:
             return StackedTv(), 1.0
-        if self.prior == "wavelet-dct":
+        if self.prior.name == "wavelet-dct":
             wavelets = SymmletSplit(self.support)
             return wavelets, wavelets.symbol
         # A stencil on two axes takes its magnitude over all sources; one on three, over each.
-        alone = self.prior == "tv" and self.sources == "separate"
+        alone = self.prior.name == "tv" and not self.prior.on_cosines
         gradient = Stencil.gradient((np.inf, 1, 1) if alone else (1, 1), periodic=True)
-        if self.prior == "nuclear":
+        if self.prior.name == "nuclear":
             return ProxSplit(gradient.forward, gradient.adjoint, schatten_prox), self._gradient
         return StencilSplit(gradient), self._gradient
 

@@ -17,23 +17,18 @@ from napari_sparse.priors.splits import Sums
 CODE_PENALTY = 6.0
 # The squared gradient at which the high-pass filter levels off: the largest that a plane has.
 SMOOTH = 8.0
-# The weight of differences between neighbouring bands, against what they have in common.
-LIKENESS = 4.0
 
 
 def highpass(basis: Basis, atom: Sequence[int], spacing: Sequence[float]) -> Array:
     """Return the response of the filter W that gives the detail which atoms are to code.
 
     It is the size of the gradient, levelling off at the finest scale. Atoms that span the first
-    axis take it for bands: their differences then add to the detail only where there is some.
+    axis take it for bands, which have levels of their own: only the plane is differentiated.
     """
     if len(atom) == 3 and atom[0] == basis.shape[0]:
         spacing = (np.inf, *spacing[1:])
-        emphasis = 1 + LIKENESS * 4 * np.sin(np.pi * basis.frequencies()[0]) ** 2
-    else:
-        emphasis = np.ones((), np.float32)
     gradient = Stencil.gradient(spacing, periodic=True).symbol(basis)
-    return np.sqrt(emphasis * gradient / (1 + gradient / SMOOTH))
+    return np.sqrt(gradient / (1 + gradient / SMOOTH))
 
 
 class ConvolutionalSplit(DictionarySplit):
