@@ -1,5 +1,5 @@
 name: napari-sparse
-display_name: Sparse
+display_name: napari-sparse
 categories: [Image Processing, Segmentation, IO]
 contributions:
   commands:
