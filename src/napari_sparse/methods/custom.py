@@ -59,7 +59,7 @@ class CustomProblem(LinearProblem):
         self._shape = (2, *grid) if self._complex else grid
         self.stencil = Stencil.gradient((1,) * len(grid), periodic=False)
         self._basis = Mirrored(grid)
-        real, imaginary = np.random.default_rng(0).choice(np.float32([-1, 1]), (2, *data.shape))
+        real, imaginary = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), (2, *data.shape))
         self._probe = real + 1j * imaginary if self._complex else real
         self.gain = self._largest_gain()
         self._gram = probe_gram(self._normal, self._basis, self._shape)
