@@ -73,7 +73,7 @@ def test_a_tiff_cropped_elsewhere_keeps_only_its_recipe(tmp_path):
     assert (image.data.shape, image.step("X"), image.metadata["recipe"]) == ((4, 5), 2, RECIPE)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".npz", ".vti"])
+@pytest.mark.parametrize("suffix", [".csv", ".vti", *ARRAYS])
 @pytest.mark.parametrize(
     ("axes", "shape", "frame"),
     [
@@ -103,6 +103,14 @@ def test_flows_come_back_as_they_were(tmp_path, rng, suffix, axes, shape, frame)
     again = read(tmp_path / f"a{suffix}")
     assert_same(again, flow)
     assert (again.metadata["recipe"], again.metadata["venc"]) == (RECIPE, 1.5)
+
+
+def test_masks_stay_lazy_whatever_the_order_of_axes(tmp_path, rng):
+    valid = rng.random((2, 3, 4, 5)) > 0.5
+    write(Dataset(np.ones((2, 3, 4, 5, 3)), "ZTYXV", valid=valid), tmp_path / "a.npy")
+    again = read(tmp_path / "a.npy", lazy=True)
+    assert isinstance(again.valid, da.Array)
+    np.testing.assert_array_equal(again.valid, valid)
 
 
 def test_a_flow_is_written_in_its_sources_axes_and_units(tmp_path):

@@ -17,7 +17,7 @@ from napari_sparse.io.limits import check_length, check_memory, count_bytes
 Index = tuple[int | slice, ...]
 
 # Large enough to hide dask's overhead, small enough not to matter beside a solver's buffers.
-_SLAB_BYTES = 32 * 2**20
+_SLAB_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,15 @@
 import json
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import GRID_AXES, Dataset
+from napari_sparse.core.packing import FILE_LIMIT, pack, unpack
+from napari_sparse.io.deferred import Deferred, Index, load, stacked, transposed
 
 RECORD_KEY = "napari_sparse"
 
@@ -15,8 +19,11 @@ RECORD_KEY = "napari_sparse"
 _NOT_KEPT = ("source", "notes")
 
 
-def encode_record(dataset: Dataset) -> str:
-    """Return all but the arrays of a dataset as one line of ASCII."""
+def encode_record(dataset: Dataset, *, masks: bool = False) -> str:
+    """Return all but the arrays of a dataset as one line of ASCII.
+
+    With `masks` it also holds `valid` and `domain`, for a format that has room for one array.
+    """
     record = {
         "axes": dataset.axes,
         "shape": dataset.data.shape,
@@ -26,7 +33,19 @@ def encode_record(dataset: Dataset) -> str:
         "extras": list(dataset.extras),
         "metadata": {k: v for k, v in dataset.metadata.items() if k not in _NOT_KEPT},
     }
+    given = [name for name in ("valid", "domain") if getattr(dataset, name) is not None]
+    if masks and given and dataset.axes.endswith("V"):
+        record["masks"] = {name: _packed_mask(dataset, name) for name in given}
     return json.dumps({RECORD_KEY: record}, default=_plain)
+
+
+def _packed_mask(dataset: Dataset, name: str) -> list[dict[str, Any]]:
+    """Return a mask frame by frame, so that a long series is never in memory as a whole."""
+    frames = map(dataset.at, dataset.positions(GRID_AXES + "V"))
+    return [
+        pack(np.broadcast_to(load(getattr(frame, name)) != 0, frame.data.shape[:-1]), FILE_LIMIT)
+        for frame in frames
+    ]
 
 
 def _plain(value: Any) -> Any:
@@ -50,4 +69,20 @@ def decode_record(text: str | bytes | None) -> dict[str, Any]:
 def from_record(record: Mapping[str, Any], data: Any, **extras: Any) -> Dataset:
     """Return the dataset that a record describes."""
     fields = {name: record[name] for name in ("axes", "spacing", "units", "origin", "metadata")}
-    return Dataset(data, **fields, extras=extras)
+    masks = {name: _mask(record, frames) for name, frames in record.get("masks", {}).items()}
+    return Dataset(data, **fields, **masks, extras=extras)
+
+
+def _mask(record: Mapping[str, Any], frames: list[dict[str, Any]]) -> Any:
+    """Return a mask whose frames are unpacked when they are needed."""
+    axes, shape = record["axes"][:-1], record["shape"]
+    outer = [number for number, axis in enumerate(axes) if axis not in GRID_AXES]
+    grid = [number for number, axis in enumerate(axes) if axis in GRID_AXES]
+    size = tuple(shape[number] for number in grid)
+    parts = [Deferred(size, np.dtype(bool), partial(_fetch_mask, frame)) for frame in frames]
+    whole = stacked(parts, [shape[number] for number in outer])
+    return transposed(whole, np.argsort(outer + grid).tolist())
+
+
+def _fetch_mask(packed: Mapping[str, Any], index: Index) -> Array:
+    return np.asarray(unpack(packed))[index]

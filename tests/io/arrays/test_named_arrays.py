@@ -189,3 +189,14 @@ def test_claims_beyond_the_file_or_the_memory_are_refused(tmp_path):
         file.create_dataset("data", shape, "f4", chunks=(1, 64, 64))
     with pytest.raises(ValueError, match=r"of memory, and the limit.*lazy=True"):
         read(tmp_path / "a.h5")
+
+
+def test_pivlab_with_filled_vectors_only(tmp_path):
+    savemat(tmp_path / "a.mat", {"x": MESH[0], "y": MESH[1], "u_filtered": U, "v_filtered": V})
+    assert_vortex(read(tmp_path / "a.mat"), y_up=False)
+
+
+def test_a_mask_that_hides_most_of_a_plane_gets_a_notice(tmp_path):
+    np.savez(tmp_path / "a.npz", x=X, y=Y, u=U, v=V, mask=np.eye(*U.shape))
+    with pytest.warns(UserWarning, match="'mask' was read as 1 for fluid"):
+        assert read(tmp_path / "a.npz").domain.sum() == 5

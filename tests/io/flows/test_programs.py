@@ -148,3 +148,10 @@ def test_a_flag_of_unknown_meaning_is_not_guessed(read_text):
 
 def test_the_direction_of_y_can_be_overruled(read_text):
     assert_vortex(read_text(as_text(rows(falling=False)), y_axis="up"))
+
+
+def test_davis_with_a_wordier_header_and_a_flag(read_text):
+    header = '#DaVis 10.0.5 2C vector field 32 6 5 "x" "mm" "y" "mm" "velocity" "m/s"\n'
+    flow = read_text(header + as_text(flagged(1, 0), "\t"))
+    assert (flow.units, flow.data.shape) == (("mm", "mm"), (5, 6, 2))
+    assert np.flatnonzero(~flow.valid).tolist() == [BAD]

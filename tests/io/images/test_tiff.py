@@ -141,3 +141,11 @@ def test_a_truncated_file_is_refused(path, options, share, rng):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(ValueError, match="truncated"):
         read(path)
+
+
+@pytest.mark.parametrize(("unit", "step"), [({}, 0.65), ({"unit": "um"}, 0.25)])
+def test_micro_managers_calibration_in_imagejs_info_comes_second(path, unit, step):
+    info = json.dumps({"PixelSize_um": 0.65, "z-step_um": 2})
+    metadata = {"axes": "ZYX", "Info": info, **unit}
+    tifffile.imwrite(path, STACK[0], imagej=True, resolution=(4, 4), metadata=metadata)
+    assert read(path).spacing == (2, step, step)

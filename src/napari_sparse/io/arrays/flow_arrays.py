@@ -27,6 +27,10 @@ _MAGNITUDES = ("magnitude", "mag", "mag_u", "mag_v", "mag_w")
 _FLAGS = ("valid", "invalid", "domain", "mask", "type", "chc", "flag")
 # The bits of PIVview's NetCDF flags: 1 is active, 64 another peak, 2 masked.
 _PIVVIEW_GOOD, _PIVVIEW_MASKED = (1, 65), 2
+_MASK_IN_DOUBT = (
+    "The array 'mask' was read as 1 for fluid, which leaves less than half of the plane. Name it "
+    "'invalid' if 1 marks rejected vectors, or 'domain' if it is right."
+)
 
 
 def find_flow(variables: Variables, hints: Hints, record: Mapping[str, Any]) -> Dataset | None:
@@ -56,6 +60,8 @@ def _roles(group: dict[str, Variable], chosen: str) -> dict[str, Variable]:
     roles = group | {role: group[names[at.number]] for role, at in recognise(names).items()}
     if types := [group[name] for name in _PIVLAB_TYPES if name in group]:
         roles["type"] = types[0]
+    if not chosen and "u" not in roles and "u_filtered" in group:
+        chosen = "u_filtered"
     if chosen.startswith("u") and f"v{chosen[1:]}" in group:
         parts = {part: group.get(part + chosen[1:]) for part in "uvw"}
     elif not chosen and "u" in roles and "v" in roles:
@@ -156,9 +162,13 @@ class _Frames:
         parts = self._at(time, "uvw")
         components = {axis: parts[part] for axis, part in COMPONENTS.items() if part in parts}
         flags = self._at(time, _FLAGS)
+        metadata = self.blank.metadata
         if self.program is UNKNOWN and "mask" in flags:
             # Outside PIV a mask is the share of a voxel that is fluid.
-            flags.setdefault("domain", flags.pop("mask") >= 0.5)
+            fluid = flags.pop("mask") >= 0.5
+            if "domain" not in flags and np.squeeze(fluid).ndim == 2 and fluid.mean() < 0.5:
+                metadata = {**metadata, "notes": [_MASK_IN_DOUBT]}
+            flags.setdefault("domain", fluid)
         valid, domain = masks(self.program, flags)
         for bits in self._at(time, ["piv_flags"]).values():
             valid, domain = np.isin(bits, _PIVVIEW_GOOD), bits & _PIVVIEW_MASKED == 0
@@ -169,10 +179,8 @@ class _Frames:
             # PIV programs call the speed "magnitude"; only an MRI's image is meant here.
             if not np.allclose(magnitude, speed, rtol=1e-2, equal_nan=True):
                 extras["magnitude"] = magnitude
-        field = replace(
-            self.blank, components=components, valid=valid, domain=domain, extras=extras
-        )
-        return field.to_dataset(self.y_axis, self.record)
+        field = replace(self.blank, components=components, extras=extras, metadata=metadata)
+        return replace(field, valid=valid, domain=domain).to_dataset(self.y_axis, self.record)
 
     def _at(self, time: int, names: Any) -> dict[str, Array]:
         """Return those of some arrays that lie on the grid, whether they vary in time or not."""

@@ -38,7 +38,7 @@ def write_npy(dataset: Dataset, path: Path) -> None:
     """Write the array, and after it the record, where NumPy does not look."""
     with path.open("wb") as file:
         _write_array(file, dataset.data)
-        file.write(encode_record(dataset).encode())
+        file.write(encode_record(dataset, masks=True).encode())
 
 
 def read_npz(path: Path, hints: Hints) -> Dataset:

@@ -14,6 +14,7 @@ from napari_sparse.io.flows.text import Line, Table, is_row, split
 _TECPLOT_NAMES = re.compile(
     r"\bVARIABLES\s*=(.*?)(?=\bZONE\b|\bDATASETAUXDATA\b|\Z)", re.IGNORECASE | re.DOTALL
 )
+_DAVIS = re.compile(r"#\s*DaVis.*?vector[a-z ]*?((?:[\s,;]+\d+)+)(.*)", re.IGNORECASE)
 _NUMBER_FIRST = re.compile(r"[\s\"]*([-+.]?\d|-?nan\b)", re.IGNORECASE)
 _MOST_HEADER_LINES = 500
 
@@ -34,7 +35,7 @@ def read_sheet(lines: Sequence[Line], decimal: str | None) -> Sheet:
         return _tecplot(lines, decimal)
     table = Table.of(lines, decimal)
     header = "\n".join(table.header)
-    if davis := re.search(r"#\s*DaVis.*?vector\w*((?:[\s,;]+\d+)+)(.*)", header, re.IGNORECASE):
+    if davis := _DAVIS.search(header):
         return _davis(table, header, davis)
     if size := re.search(r"GridSize.*?Width=(\d+)\D+Height=(\d+)", header, re.IGNORECASE):
         _check_count(len(table.rows), int(size[1]) * int(size[2]))
@@ -144,6 +145,9 @@ def _davis(table: Table, header: str, match: re.Match[str]) -> Sheet:
     if layout is None:
         raise ValueError(f"DaVis writes 4 to 6 columns, but there are {table.width}.")
     names = [f"{name} [{units[0 if name in 'xyz' else -1].strip('[]')}]" for name in layout]
+    if layout == "xyuvw" and re.search(r"\b2[CD][ -]vector", header, re.IGNORECASE):
+        # A field of two components has no w, so zeros and ones are its flag.
+        names[-1] = "valid" if np.isin(table.numbers(4), (0, 1)).all() else names[-1]
     return Sheet(names, table.numbers, header)
 
 

@@ -60,7 +60,7 @@ def write_zarr(dataset: Dataset, path: Path) -> None:
     # No two tasks share a stored chunk, so they need no lock.
     da.store(data.rechunk(plane), array, lock=False)
     group.attrs.update(
-        {"multiscales": [_describe(dataset, axes)], RECORD_KEY: encode_record(dataset)}
+        {"multiscales": [_describe(dataset, axes)], RECORD_KEY: encode_record(dataset, masks=True)}
     )
 
 

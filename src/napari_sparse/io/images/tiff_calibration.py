@@ -1,5 +1,6 @@
 """The pixel size, plane positions and wavelength in each dialect of TIFF."""
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +22,10 @@ def calibration(tiff: Any, number: int, axes: str, shape: tuple[int, ...]) -> di
     notes = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
     found: dict[str, Any] = {}
     # From the least specific source to the most.
-    for source in _tags(page), _description(page, notes), _micro_manager(tiff), _ome(tiff, number):
+    sources = [_tags(page), _description(page, notes)]
+    # Whoever saved it from ImageJ may have binned or calibrated it since it was acquired.
+    sources.insert(2 if tiff.is_micromanager else 0, _micro_manager(tiff))
+    for source in *sources, _ome(tiff, number):
         found |= {
             name: value
             for name, value in source.items()
@@ -70,15 +74,21 @@ def _description(page: Any, notes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _micro_manager(tiff: Any) -> dict[str, Any]:
-    if not tiff.is_micromanager:
-        return {}
-    plane = tiff.pages.first.tags.valueof("MicroManagerMetadata", {})
-    summary = (tiff.micromanager_metadata or {}).get("Summary") or plane.get("Summary", {})
+    plane = tiff.pages.first.tags.valueof("MicroManagerMetadata") or _imagej_info(tiff)
+    summary = (tiff.micromanager_metadata or {}).get("Summary") or plane.get("Summary") or plane
     pixel = to_micrometres(plane.get("PixelSizeUm") or summary.get("PixelSize_um"), "µm")
     step, stage = (
         to_micrometres(z, "µm") for z in (summary.get("z-step_um"), plane.get("ZPositionUm"))
     )
     return {"X": pixel, "Y": pixel, "Z": step, "stage_z": stage}
+
+
+def _imagej_info(tiff: Any) -> dict[str, Any]:
+    """Return ImageJ's Info if it is JSON, which is where Micro-Manager's own survives a re-save."""
+    try:
+        return dict(json.loads((tiff.imagej_metadata or {})["Info"]))
+    except (KeyError, TypeError, ValueError):
+        return {}
 
 
 def _ome_images(tiff: Any) -> list[ElementTree.Element]:

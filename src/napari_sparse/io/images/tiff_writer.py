@@ -25,7 +25,7 @@ def write_tiff(dataset: Dataset, path: Path) -> None:
     data = dataset.data if dataset.data.ndim > 1 else dataset.data[None]
     axes = _stored_axes(dataset.axes, data.shape)
     dtype = np.dtype(_STORED_AS.get(data.dtype.name, data.dtype.name))
-    metadata: dict[str, Any] = {"axes": axes, "Description": encode_record(dataset)}
+    metadata: dict[str, Any] = {"axes": axes, "Description": encode_record(dataset, masks=True)}
     lengths = map(to_micrometres, dataset.spacing, dataset.units)
     steps = {a: step for a, step in zip(dataset.grid_axes, lengths, strict=True) if step}
     for axis, step in steps.items():
