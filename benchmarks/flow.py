@@ -128,7 +128,7 @@ def mri():
         ["default, with magnitude", snr(truth[inside], weighted[inside]), change(weighted)],
     ]
     return f"""4DFlowNet's simulated scan against its CFD truth, inside the vessel
-(targets: 24.5 dB, and a flow rate changed by under 2%; the largest change over 20 sections is shown).
+(targets: 24.5 dB, and a flow rate changed by under 2%, here at worst over 20 sections).
 
 {table(["method", "SNR (dB)", "flow rate"], rows, 2)}"""
 

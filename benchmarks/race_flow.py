@@ -50,7 +50,7 @@ def same_objective():
                 break
         rows.append([name, 1e3 * spent / steps, steps, spent, f"{excess:.2%}"])
     return f"""Separable TV on 64³×3 at τ = {tau}, which both minimise, in float32.
-Each runs until its objective is within 0.1% of the minimum, or for 15 s.
+Each runs until its objective is within 0.1% of the minimum, or for 15 s. Set-up is included.
 
 {table(["solver", "ms a step", "steps", "seconds", "above the minimum"], rows)}"""
 

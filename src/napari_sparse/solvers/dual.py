@@ -20,9 +20,10 @@ from napari_sparse.solvers.run import Run
 
 # Measuring the gap costs about as much as a step.
 _GAP_EVERY = 8
-# For data of unit scale: below these, τ and the objective per value are lost in rounding.
+# For data of unit scale: below these, τ, the objective and a difference are lost in rounding.
 _SMALLEST_TAU = 1e-12
 _SMALLEST_OBJECTIVE = 1e-5
+_ROUNDING = 1e-7
 _CONSTRAINT = -1
 # The primal-dual method's primal step, found by trial: a part in proportion to τ, and a part
 # that keeps gaps moving when τ is small.
@@ -174,7 +175,7 @@ class DualFista(Run):
         prior, paired, violation = map(sum, zip(*slabs, strict=True))
         error = self._x - self._y
         misfit = inner(error, error * self._weights if self._weights.size else error) / 2
-        gap = self.tau * abs(prior - paired) + violation
+        gap = self.tau * max(abs(prior - paired) - _ROUNDING * error.size, 0) + violation
         if self._weights.size:
             gap += _STEPS_LEFT * moved * self.tau / self._stride()
         floor = _SMALLEST_OBJECTIVE * error.size * max(self.tau, _SMALLEST_TAU)

@@ -12,8 +12,9 @@ from napari_sparse.operators.masked import MaskedDifferences
 from napari_sparse.operators.separable import along_axes, line_differences, separable_filter
 from napari_sparse.solvers.run import Run
 
-# For data of unit scale. Gaps still need a penalty to be filled by when τ is 0.
-_SMALLEST_TAU = 1e-9
+# On a grid of unit steps. Gaps still need a penalty to be filled by when τ is 0, and single
+# precision cannot hold a stiffer system than the largest gives.
+_SMALLEST_TAU, _LARGEST_TAU = 1e-9, 1e9
 # The preconditioned residual understates the error by about this factor.
 _CAUTION = 5
 # Rounding takes over below this residual, and further steps would amplify it.
@@ -80,7 +81,7 @@ class Smoothing(Run):
         return out
 
     def _restart(self) -> Array:
-        self._stiffness = 2 * max(self.tau, _SMALLEST_TAU)
+        self._stiffness = 2 * min(max(self.tau, _SMALLEST_TAU), _LARGEST_TAU)
         self._inverse = self._preconditioner(self._stiffness)
         self._rest = self._weights * (self._y - self._x) - self._bending(self._x)
         direction = self._inverse(self._rest)

@@ -154,6 +154,11 @@ def test_no_weight_returns_the_data():
     np.testing.assert_allclose(ns.denoise_flow(NOISY, tau=0).data, NOISY, atol=1e-4)
 
 
+@pytest.mark.parametrize("prior", ["auto", "nuclear", "smooth"])
+def test_a_huge_weight_flattens_the_field(prior):
+    assert 0 < snr(TRUTH, ns.denoise_flow(NOISY, prior=prior, tau=1e15, max_iter=300).data) < 10
+
+
 def test_layouts():
     field, options = random_array((4, 6, 7, 3)), {"prior": "nuclear", "tau": 0.5, "tol": 1e-6}
     planes = np.array([ns.denoise_flow(plane, **options).data for plane in field])

@@ -98,7 +98,6 @@ class Blended(Run):
     def __init__(self, field: Field, blend: Blend, tau: float, tol: float) -> None:
         super().__init__(tau, tol)
         self._field, self._blend = field, blend
-        self._gaps = field.gaps.astype(np.intp)
         self._members: dict[int, Run] = {}
         for index, member in enumerate(MEMBERS):
             fills = field.gaps.any() and blend.shares[1, index]
@@ -117,14 +116,12 @@ class Blended(Run):
         """The weighted sum."""
         total, gaps = np.zeros_like(self._field.values), self._field.gaps
         for index, run in self._members.items():
-            total += self._spread(self._blend.shares[:, index]) * run.estimate
+            total += (
+                np.where(gaps, *self._blend.shares[::-1, index].astype(np.float32)) * run.estimate
+            )
         trend, level = total[:, gaps].clip(*self._range), self._field.values[:, gaps]
         total[:, gaps] = level + self._fade * (trend - level)
-        if self._blend.projections.any() and self._field.has_divergence:
-            # With less smoothing than the noise asks for, less of the divergence goes too.
-            shares = self._blend.projections * min(self.tau / self._field.noise, 1)
-            total += self._spread(shares) * (_solenoidal(self._field, total) - total)
-        return total
+        return self._less_divergent(total) if self._field.has_divergence else total
 
     def warm_start(self, previous: Run) -> None:
         """Pass on the state of the members that both runs have."""
@@ -132,8 +129,18 @@ class Blended(Run):
             for index in self._members.keys() & previous._members.keys():
                 self._members[index].warm_start(previous._members[index])
 
-    def _spread(self, measured_and_gap: Array) -> Array:
-        return measured_and_gap.astype(np.float32)[self._gaps]
+    def _less_divergent(self, total: Array) -> Array:
+        field = self._field
+        # With less smoothing than the noise asks for, less of the divergence goes too.
+        shares = self._blend.projections * min(self.tau / field.noise, 1)
+        out = total.copy()
+        # The errors in a deep gap must not spread to measured vectors, as a projection's would.
+        for share, part, where in zip(
+            shares.tolist(), (field.near_data, field), (~field.gaps, field.gaps), strict=True
+        ):
+            if share and where.any():
+                np.add(out, share * (_solenoidal(part, total) - total), out=out, where=where)
+        return out
 
     def _retune(self, previous: float) -> None:
         for index, run in self._members.items():

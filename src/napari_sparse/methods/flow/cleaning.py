@@ -1,6 +1,7 @@
 """Faults of real measurements that no prior should smear: spurious and aliased vectors."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -43,7 +44,7 @@ def find_spurious(field: Field, threshold: float) -> Array:
     spurious = np.zeros_like(trusted)
     for first in range(0, len(suspects), _CHUNK):
         checkpoint()
-        where = np.unravel_index(suspects[first : first + _CHUNK], trusted.shape)
+        where: Any = np.unravel_index(suspects[first : first + _CHUNK], trusted.shape)
         around = np.ravel_multi_index(
             tuple((np.array(where) + centre)[..., None] + reach[:, None]), padded.shape[1:]
         )

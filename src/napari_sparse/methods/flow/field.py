@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
@@ -148,9 +148,9 @@ class Field:
 
     def crop(self, window: tuple[slice, ...]) -> Self:
         """Return a part of the field."""
+        index: Any = (..., *window)
         values, weights, domain = (
-            np.ascontiguousarray(each[..., *window])
-            for each in (self.values, self.weights, self.domain)
+            np.ascontiguousarray(each[index]) for each in (self.values, self.weights, self.domain)
         )
         periodic = self.periodic and domain.shape == self.domain.shape
         return replace(self, values=values, weights=weights, domain=domain, periodic=periodic)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,7 +13,7 @@ from napari_sparse.solvers.tuning import noise_level
 
 _ENOUGH_WINDOWS = 100
 # More add nothing to the estimate's precision.
-_MOST_WINDOWS = 60_000
+_MOST_WINDOWS = 25_000
 # The orthonormal polynomials on three samples: level, slope and curvature.
 _POLYNOMIALS = np.array([[1, 1, 1], [-1, 0, 1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 # Values beyond this many deviations are left out, which lowers the mean power of noise a little.
@@ -75,7 +76,8 @@ def _windows(field: Field, usable: Array, stride: int) -> Iterator[Array]:
 
     def view(array: Array, axes: tuple[int, ...]) -> Array:
         windows = sliding_window_view(array, (2 * stride + 1,) * len(axes), axes)
-        return windows[..., *[slice(None, None, stride)] * len(axes)]
+        sparse: Any = (..., *[slice(None, None, stride)] * len(axes))
+        return windows[sparse]
 
     for count in range(len(space), 0, -1):
         found = []
@@ -85,7 +87,7 @@ def _windows(field: Field, usable: Array, stride: int) -> Iterator[Array]:
             for axis in axes:
                 whole = np.logical_and.reduce(np.moveaxis(view(whole, (axis,)), -1, 0))
             flat = np.flatnonzero(whole)
-            where = np.unravel_index(flat[:: 1 + flat.size // _MOST_WINDOWS], whole.shape)
+            where: Any = np.unravel_index(flat[:: 1 + flat.size // _MOST_WINDOWS], whole.shape)
             variance = np.mean(1 / view(field.weights, axes)[where], inner, keepdims=True)
             values = view(field.values, tuple(axis + 1 for axis in axes))
             found.append(values[:, *where] / np.sqrt(variance))

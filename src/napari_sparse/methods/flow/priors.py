@@ -68,7 +68,9 @@ class Prior:
         """Return a τ to start a search from."""
         if self.name in QUADRATIC:
             return min(field.noise * 10 ** (self.order - 1), 1.0)
-        return field.noise * field.grain * (2.0 if self.adaptive else 1.0)
+        # The less noise hides the edges, the more an adaptive prior can smooth between them.
+        boost = min(1.3 / math.sqrt(field.noise), 6) if self.adaptive else 1
+        return field.noise * field.grain * boost
 
     def start(self, field: Field, tau: float, tol: float) -> Run:
         """Return a solver that has taken no step."""

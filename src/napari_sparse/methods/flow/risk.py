@@ -133,7 +133,7 @@ def folds(field: Field, depth: float) -> Iterator[tuple[Field, Array]]:
     for fold in range(min(_MOST_FOLDS, len(order) // each) if len(order) > 1 else 0):
         hidden = trusted & np.isin(blocks, order[fold * each : (fold + 1) * each])
         yield filled(field.without(hidden), 1), hidden
-        total += np.count_nonzero(hidden)
+        total += int(hidden.sum())
         if total > _ENOUGH_HIDDEN:
             return
 
