@@ -56,6 +56,12 @@ def test_varying_intensity_needs_the_full_equation(model, intensity):
     assert score(full) > max(22, score(plain) + 3)
 
 
+@pytest.mark.parametrize("z", [OPTICS["z"], (0, 2), (-2, 2)])
+def test_absorption_beside_the_phase_is_not_taken_for_drift(z):
+    stack = record(decibels=50, intensity=np.exp(-0.4 * np.roll(TRUTH, 12, axis=0)), z=z)
+    assert score(ns.retrieve_phase(stack, **{**OPTICS, "z": z})) > 15
+
+
 def test_the_phase_is_zero_behind_a_field_stop():
     stop = ndimage.gaussian_filter(np.pad(np.ones((150, 166)), 15), 1.5)
     truth = np.pad(TRUTH, 26)

@@ -113,7 +113,9 @@ def _shift(fixed: Array, moved: Array) -> Array | None:
     moved_back, unmoved = (np.sum(agreement(each)[1] ** 2) for each in (shift, 0 * shift))
     if moved_back - 1.5 * rings < _SIGNIFICANT * 2 * rings**0.5:
         return None
-    return shift if unmoved < _NO_BETTER * moved_back else 0 * shift
+    # A true shift of many pixels leaves hardly any agreement in place.
+    share = _NO_BETTER / max(np.hypot(*shift) / 3, 1)
+    return shift if unmoved < share * moved_back else 0 * shift
 
 
 def _refine(spectra: Array, shifts: Array) -> Array:
@@ -142,8 +144,12 @@ def _refine(spectra: Array, shifts: Array) -> Array:
         slope = -2 * np.einsum("rkf,raf->ka", (pull.conj() * moved).imag, wave) / size
         return float(np.linalg.slogdet(covariance)[1].sum()), slope.ravel()
 
-    fit = minimize(volume, shifts.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 25})
-    return fit.x.reshape(-1, 2)
+    # Pairs can be fooled by absorption that lies beside the phase, so no drift is tried too.
+    still, moved = (
+        minimize(volume, start, jac=True, method="L-BFGS-B", options={"maxiter": 25})
+        for start in (np.zeros(shifts.size), shifts.ravel())
+    )
+    return min(still, moved, key=lambda fit: fit.fun).x.reshape(-1, 2)
 
 
 def _peak(spectrum: Array) -> Array:

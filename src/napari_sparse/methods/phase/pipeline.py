@@ -156,7 +156,9 @@ class Pipeline:
 
     def _worth_trying(self) -> bool:
         eligible = self.settings.model == "auto" and not self.settings.condenser_na
-        return eligible and choice.is_nonlinear(self.planes)
+        # The model needs the amplitude in full detail, which only a plane in focus gives.
+        amplitude_known = self.brightness is None or (self.planes.defocus == 0).any()
+        return eligible and amplitude_known and choice.is_nonlinear(self.planes)
 
     def _approach(self) -> tuple[Fresnel, Array] | None:
         """Come near the nonlinear solution; return None if "auto" finds that it does not fit."""
