@@ -94,6 +94,27 @@ def test_a_mixing_matrix_stands_for_the_kernels():
     assert unblurred.data == pytest.approx(TRUTH, abs=1e-4)
 
 
+def test_the_noise_is_told_from_texture_and_photon_noise_counts_in_full(rng):
+    texture, kernels = rng.random((2, 32, 32)), rng.random((3, 2, 3, 3))
+    assert snr(texture, ns.unmix(measure(texture, kernels), kernels, boundary="periodic").data) > 60
+    mean = measure(5 * TRUTH**4, KERNELS)
+    found = settings_of(ns.unmix(rng.poisson(mean), KERNELS, boundary="periodic", max_iter=1))
+    assert found["noise_level"] == pytest.approx(mean.mean() ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("tau", ["auto", 1e-6])
+def test_a_noise_free_crop_of_a_wide_blur_is_sharpened(tau):
+    line = np.exp(-(np.arange(-12, 13) ** 2) / 18)
+    kernels = np.outer(line, line)[None, None] / line.sum() ** 2
+    truth, y = (each[:, 12:-12, 12:-12] for each in (TRUTH[:1], measure(TRUTH[:1], kernels)))
+    assert snr(truth, ns.unmix(y, kernels, tau=tau).data) > snr(truth, y) + 3
+
+
+def test_an_enormous_tau_leaves_each_sources_mean():
+    result = ns.unmix(NOISY, KERNELS, tau=1e30, boundary="periodic", max_iter=50)
+    assert np.abs(result.data - TRUTH.mean(axis=(1, 2), keepdims=True)).max() < 0.01
+
+
 def test_more_frames_of_one_source_give_a_better_image():
     y = add_noise(measure(TRUTH[:1], PSFS[:, None]), 25)
     one, both = (ns.unmix(y[:count], PSFS[:count]).data for count in (1, 2))

@@ -42,6 +42,7 @@ def test_one_factorisation_solves_the_dense_system_at_every_penalty(counts, coup
     kernels = kernels + symmetric * kernels[..., ::-1, ::-1]
     basis, shape = Support(GRID), (counts[1], *GRID)
     y, pull = random_array((counts[0], *GRID), seed=1), random_array(shape, seed=2)
+    pull -= pull.mean()  # As every Lᵀz of a difference does.
     symbol = GRADIENT.symbol(basis) + source_symbol(counts[1]) if coupled else 1.0
     step = MixedStep(basis, Modes(basis.transfer(kernels), symbol), 1.0, y)
     h, prior = convolutions(kernels), dense(StackedTv().forward if coupled else np.array, shape)

@@ -215,9 +215,7 @@ def _examples(images: Any, ndim: int) -> list[Array]:
     return examples
 
 
-def _first_atoms(
-    prior: str, image: tuple[int, ...], layout: str, shape: Any, count: int | Auto
-) -> Array:
+def _first_atoms(prior: str, image: tuple[int, ...], layout: str, shape: Any, count: Any) -> Array:
     if shape == "auto":
         shape = image[:1] * (layout == "bands") + _SHAPES[prior][layout]
         shape = tuple(map(min, shape, image[-len(shape) :]))

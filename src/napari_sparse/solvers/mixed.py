@@ -39,12 +39,14 @@ class MixedStep(DataStep):
     def _amplitudes(self, pull: Array, penalty: float) -> Array:
         """Return the solution as an amplitude for each mode."""
         if penalty != self._penalty:
-            total = self.modes.gains + np.float32(penalty) * self._symbol
-            self._penalty, self._inverse = penalty, 1 / np.where(total > 1e-36, total, np.inf)
+            total = self.modes.gains + np.float64(penalty) * self._symbol
+            inverse = 1 / np.where(total > 1e-36, total, np.inf)
+            # Where L sees nothing, the pull is rounding, which a large μ would blow up.
+            shares = inverse, penalty * inverse * (self._symbol > 0)
+            self._penalty, self._shares = penalty, [each.astype(np.float32) for each in shares]
         amplitudes = multiply(self.modes.vectors, self.basis.forward(pull), adjoint=True)
-        amplitudes *= penalty
-        amplitudes += self._back
-        amplitudes *= self._inverse
+        amplitudes *= self._shares[1]
+        amplitudes += self._shares[0] * self._back
         return amplitudes
 
     def _image(self, matrices: Array, amplitudes: Array) -> Array:
@@ -67,6 +69,7 @@ class PartlyObservedStep(MixedStep):
     ) -> None:
         super().__init__(basis, modes, symbol, filled)
         self._observed = Observed(measurements, filled, 1.0)
+        self._fresh = True
         picks = np.random.default_rng(0).integers(modes.gains.size, size=_SAMPLED)
         self._sample = modes.gains.take(picks), self._symbol.take(picks)
         self._scale = float(np.nanstd(measurements)) * filled.size**0.5 or norm(filled) or 1.0
@@ -83,13 +86,17 @@ class PartlyObservedStep(MixedStep):
             if mine.state.shape == theirs.state.shape:
                 mine.state[...], mine.penalty = theirs.state, theirs.penalty
                 self._fit(mine.target())
+                self._fresh = False
 
     def solve(self, pull: Array, penalty: float) -> Array:
         """Solve for x, then move the split variable towards Hx."""
-        amplitudes = self._amplitudes(pull, penalty / self._observed.penalty)
         gains, symbol = self._sample
-        softest = np.quantile(gains + penalty * symbol, _QUANTILE).clip(1e-8, 1)
-        predicted = self._image(self.modes.responses, amplitudes)
-        self._fit(self._observed.update(predicted, _FIT * float(softest) ** 0.5))
+        softest = np.quantile(gains + np.float64(penalty) * symbol, _QUANTILE).clip(1e-8, 1)
+        fit = _FIT * float(softest) ** 0.5
+        if self._fresh:
+            # Too large a first penalty would amplify the errors of the guess without bound.
+            self._observed.penalty, self._fresh = fit, False
+        amplitudes = self._amplitudes(pull, penalty / self._observed.penalty)
+        self._fit(self._observed.update(self._image(self.modes.responses, amplitudes), fit))
         self.residual = self._observed.change / self._scale
         return self._image(self.modes.vectors, amplitudes)

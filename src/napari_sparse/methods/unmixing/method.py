@@ -22,10 +22,7 @@ from napari_sparse.methods.unmixing.statistics import Statistics
 from napari_sparse.operators.convolution import Support
 from napari_sparse.priors.dictionaries.atoms import Dictionary
 from napari_sparse.solvers.run import Mapped, Run
-from napari_sparse.solvers.tuning import noise_level
 
-# Even noise-free data has the rounding of single precision, which weak modes would amplify.
-_LEAST_NOISE = 1e-4
 # Below this, separating two sources amplifies the noise a hundredfold at every frequency.
 _SEPARABLE = 2e-4
 # Float32 copies of the sources that the larger priors hold, with their default sizes.
@@ -62,12 +59,11 @@ class Unmixing(Method[UnmixingSettings]):
         kernels = (kernels / gain).astype(np.float32)
 
         checkpoint("Choosing τ")
-        noise = (
-            _noise(measurements) * scale if settings.noise_level == "auto" else settings.noise_level
+        noise = None if settings.noise_level == "auto" else settings.noise_level / scale
+        statistics = Statistics(
+            measurements, kernels, noise, periodic=settings.boundary == "periodic"
         )
-        sigma = max(noise / scale, _LEAST_NOISE)
-        periodic = settings.boundary == "periodic"
-        statistics = Statistics(measurements, kernels, sigma, periodic=periodic)
+        sigma = statistics.noise
         sources: str = settings.sources
         if sources == "auto":
             sources = "alike" if statistics.alike() else "separate"
@@ -84,7 +80,7 @@ class Unmixing(Method[UnmixingSettings]):
         run = Mapped(solver, lambda x: crop(x) * unit, tau_unit)
         run.tau = tau
         run.automatic_tau = automatic if settings.tau == "auto" else None
-        taken = {"prior": prior.name, "sources": sources, "noise_level": noise}
+        taken = {"prior": prior.name, "sources": sources, "noise_level": sigma * scale}
         run.choices = {name: taken[name] for name in taken if getattr(settings, name) == "auto"}
         run.choices |= solver.choices
         run.extras = solver.extras
@@ -139,11 +135,6 @@ def _unit(value: float) -> float:
             "measurements or the kernels."
         )
     return value
-
-
-def _noise(measurements: Array) -> float:
-    levels = [noise_level(each) for each in measurements]
-    return max(float(np.sqrt(np.mean(np.square(levels)))), _LEAST_NOISE)
 
 
 def _doubts(kernels: Array, separation: float, *, levels_seen: bool) -> list[str]:

@@ -20,8 +20,9 @@ from napari_sparse.solvers.run import Run
 
 # For sources that are alike, the weight of their differences against what they have in common.
 _LIKENESS = 2.0
-# Linear steps that fill the margin before the prior takes over.
-_MARGIN_STEPS = 10
+# Linear steps that fill the margin before the prior takes over, and their first weight.
+_MARGIN_STEPS = 16
+_FIRST_SMOOTHING = 0.1
 # Levels of the sources that the kernels pass more weakly than this are lost in the model's errors.
 _FAINTEST_LEVEL = 1e-3
 
@@ -71,9 +72,15 @@ class Problem:
         """
         filled = self.support.extend(self._measurements)
         linear = self._step(1.0 if self._volume else self._gradient, filled)
-        blank = np.zeros((len(self._across), *self.support.shape), np.float32)
+        first = Quadratic(
+            linear, np.zeros((len(self._across), *self.support.shape), np.float32), 0, 0
+        )
+        # A weak prior would amplify the first guess of the margin, so it is weakened gradually.
         steps = _MARGIN_STEPS if isinstance(linear, PartlyObservedStep) else 1
-        start = Quadratic(linear, blank, smoothing / 2, 0).solve(steps).estimate
+        for weight in np.geomspace(smoothing, max(smoothing, _FIRST_SMOOTHING), steps)[::-1]:
+            first.tau = float(weight) / 2
+            first.step()
+        start = first.estimate
         prior = self.prior
         if prior.name == "tikhonov":
             return Quadratic(linear, start, tau, settings.tol)

@@ -15,13 +15,20 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.operators.convolution import Support, reach
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.mixing import Modes, multiply, source_symbol
+from napari_sparse.solvers.tuning import noise_level
 
 # The lowest frequencies are all used, since a wide blur passes no others. The rest are sampled.
 _LOWEST, _SAMPLED = 600, 1400
 # The weight of differences between neighbours in the model of sources that are alike.
 _LIKENESS = 10.0
-# Frequencies that pass less power than this, relative to the best, cannot vouch for the kernels.
+# Frequencies that pass less power than this, relative to the best, count as blocked.
 _PASSED = 1e-3
+# The share of the modes in which the noise is measured.
+_QUIET = 0.2
+# Even noise-free data has the rounding of single precision, which weak modes would amplify.
+_LEAST_NOISE = 1e-4
+# A margin of limited width explains the light from outside only to about this.
+_LEAST_NOISE_WITH_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,13 +73,13 @@ class Statistics:
     """What a sample of the frequencies shows, for measurements and kernels scaled to about 1."""
 
     def __init__(
-        self, measurements: Array, kernels: Array, noise: float, *, periodic: bool
+        self, measurements: Array, kernels: Array, noise: float | None, *, periodic: bool
     ) -> None:
         basis = Support(measurements.shape[1:])
         # Edges that do not match would pass for detail at every frequency.
         window = np.outer(*(tukey(n + 2, 0 if periodic else 0.5)[1:-1] for n in basis.shape))
         level = np.average(measurements, (1, 2), window, keepdims=True)
-        tapered = (measurements - level) * window / (np.linalg.norm(window) * noise)
+        tapered = (measurements - level) * window / np.linalg.norm(window)
         gradient = Stencil.gradient((1, 1), periodic=True).symbol(basis).ravel()
         order = np.argsort(gradient, kind="stable")
         stride = max(1, (len(order) - _LOWEST) // _SAMPLED)
@@ -83,6 +90,10 @@ class Statistics:
         self._counts[0], self._gradient[0] = 0, 1
         self._values = _pick(basis.forward(tapered.astype(np.float32)), picks)
         self._transfer = _pick(basis.transfer(kernels), picks)
+        least = _LEAST_NOISE if periodic else _LEAST_NOISE_WITH_MARGIN
+        self.noise = max(self._noise(measurements) if noise is None else noise, least)
+        """The deviation σ of the noise, measured unless it was given."""
+        self._values /= self.noise
         # The window does not commute with a wide blur: strong modes leak into the weak ones.
         leak = 0 if periodic else min(np.divide(reach(kernels, 2), basis.shape).max(), 0.25)
         self._floor = 1 + leak**2 * (np.abs(self._values.astype(complex)) ** 2).mean(axis=0)
@@ -107,6 +118,21 @@ class Statistics:
         gains = Modes(self._transfer / np.sqrt(power + 1e-30), 1.0).gains
         typical = gains.mean(axis=0)
         return float((gains.min(axis=0) / (typical + _PASSED * typical.max() + 1e-30)).max())
+
+    def _noise(self, measurements: Array) -> float:
+        """Measure σ in the combinations of measurements and frequencies that hold least signal."""
+        modes = Modes(self._transfer.conj().swapaxes(0, 1), 1.0)
+        gains = modes.gains / (modes.gains.max() or 1)
+        signal = ((gains + 1e-6) / self._gradient)[:, 1:]
+        quiet = signal <= np.quantile(signal, _QUIET)
+        amplitudes = multiply(modes.vectors, self._values, adjoint=True)[:, 1:][quiet]
+        level = float(np.sqrt(np.mean(np.abs(amplitudes) ** 2)))
+        if gains[:, 1:][quiet].mean() < _PASSED:
+            return level
+        # Without such a gap, edges add to it; they hardly move the median of the differences.
+        return min(
+            level, float(np.sqrt(np.mean([noise_level(each) ** 2 for each in measurements])))
+        )
 
     def _observe(self, coupling: Array | float) -> _Observations:
         modes = Modes(self._transfer, coupling)

@@ -124,7 +124,7 @@ def cosine_atoms(shape: Sequence[int], count: int, flat: int) -> Array:
     varying = slice(None) if flat == np.prod(shape) else slice(1, None)
     steps, frequencies = np.array(shape), np.empty(0)
     while len(frequencies) < count:
-        frequencies = np.indices(steps).reshape(len(shape), -1).T / steps
+        frequencies = np.indices(steps.tolist()).reshape(len(shape), -1).T / steps
         frequencies = frequencies[frequencies[:, varying].any(axis=1)]
         steps += np.array(shape) > 1
     roughness = frequencies**2 @ [DEPTH_ROUGHNESS, 1, 1][-len(shape) :]
