@@ -40,7 +40,7 @@ def tuned(image, psf, score, steps=40, **options):
         run.tau = tau
         return -score(run.solve(steps).estimate)
 
-    return -search_tau(loss, run.tau, factor=2)[1]
+    return -search_tau(loss, run.tau, factor=2, max_trials=14)[1]
 
 
 def best_richardson_lucy(image, psf, score, limit=300):

@@ -210,7 +210,9 @@ over-relaxed, as SPORCO's is. PyProximal runs its primal-dual solver with an exa
 
 Against the fastest peer, with the targets in brackets:
 
-{table(targets, leads)}"""
+{table(targets, leads)}
+
+No step can cost less than one FFT pair, so a peer's own FFT pairs bound the lead per step."""
 
 
 def richardson_lucy(shape=SIZES[-1], steps=10):

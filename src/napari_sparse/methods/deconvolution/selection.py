@@ -17,7 +17,9 @@ from napari_sparse.solvers.tuning import search_tau
 _CANDIDATES = ("hybrid", "tv", "hessian", "laplacian")
 # TV's staircases are finer than the PSF, so the risk misses them. Over varied pictures, blurs and
 # noise levels, they cost about this much.
-_UNSEEN_RISK = {"tv": 0.015, "hybrid": 0.0075}
+_UNSEEN_RISK = {"tv": 0.015, "hybrid": 0.003}
+# Nor does it see the contrast that TV takes from sharp edges, so it asks for too much of it.
+_TV_SHARE = 0.75
 # With fewer pixels, the risk estimate is noisier than the first guess.
 _FEWEST_PIXELS = 400
 _FIRST_STEPS, _NEXT_STEPS = 40, 18
@@ -85,6 +87,7 @@ def _search(trials: Trials, settings: DeconvolutionSettings) -> tuple[float, flo
         return value
 
     tau, value = search_tau(risk, run.tau)
+    tau *= _TV_SHARE if settings.prior == "tv" else 1
     return max(tau, least * (min(misfits) > _DOUBTFUL_MISFIT)), value, min(misfits)
 
 
