@@ -20,6 +20,11 @@ def test_cells_are_found_at_any_scale_and_level(zoom, gain, offset):
     assert benchmark.f1_score(ndimage.zoom(LABELS, zoom, order=0), labels) > 0.95
 
 
+@pytest.mark.parametrize("gain", [2.0**-80, 2.0**80])
+def test_extreme_units_change_nothing(gain):
+    np.testing.assert_array_equal(ns.segment_cells(gain * NOISY), ns.segment_cells(NOISY))
+
+
 def test_an_empty_field_has_no_cells(rng):
     for image in np.zeros((40, 40)), rng.normal(size=(150, 150)), np.ones((1, 1)):
         assert not ns.segment_cells(image).any()
@@ -30,6 +35,22 @@ def test_seeds_decide_how_a_clump_is_split():
     labels = ns.segment_cells(phase, seeds=[[25, 22], [25, 45], [25, 68]])
     assert list(labels[25, [22, 45, 68]]) == [1, 2, 3]
     assert labels[phase > 0].all()
+
+
+def test_seeds_in_several_frames_each_serve_their_own():
+    series, seeds = Dataset(np.ones((3, 9, 9)), "TYX"), np.array([[0, 2, 2], [1, 3, 3], [1, 6, 6]])
+
+    def counts(seeds):
+        frames = (METHOD.prepare(series, {"T": t}, {}, {"seeds": seeds}) for t in range(3))
+        return [len(inputs["seeds"]) for _, _, inputs in frames]
+
+    assert counts(seeds) == [1, 2, 0]
+    assert counts(seeds[1:]) == counts(seeds[1:, 1:]) == [2, 2, 2]
+
+
+def test_oblong_pixels_give_no_pixel_size():
+    assert METHOD.calibration(Dataset(PHASE, "YX", (0.5, 0.5), ("µm",) * 2)) == {"pixel_size": 0.5}
+    assert METHOD.calibration(Dataset(PHASE, "YX", (1.0, 0.5), ("µm",) * 2)) == {}
 
 
 def test_the_cell_size_is_in_micrometres_when_there_is_a_pixel_size():

@@ -170,3 +170,8 @@ def test_drivers_get_magnitude_and_phase_on_the_objects_grid():
 def test_bad_input_is_refused_by_name(data, operator, options, message):
     with pytest.raises(ValueError, match=message):
         ns.reconstruct_coherent(data, operator, **options)
+
+
+def test_oblong_pixels_give_no_pixel_size():
+    frames = (ns.Dataset(TRUTH, "YX", (step, 0.5), ("µm",) * 2) for step in (0.5, 1))
+    assert [METHOD.calibration(frame) for frame in frames] == [{"pixel_size": 0.5}, {}]

@@ -99,8 +99,10 @@ class Coherent(Method[CoherentSettings]):
         return dataset.grid_axes[-max(ndim, 1) :]
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return the pixel size, where the dataset has one."""
-        return {"pixel_size": step} if (step := dataset.step("X")) else {}
+        """Return the pixel size, where the dataset has one and its pixels are square."""
+        step = dataset.step("X")
+        square = step and np.isclose(dataset.step("Y") or 0, step, 0.01, 0)
+        return {"pixel_size": step} if square else {}
 
     def describe(self, frame: Dataset, data: Array, settings: CoherentSettings) -> Dataset:
         """Return the magnitude and the phase as two channels, on the reconstruction's grid."""

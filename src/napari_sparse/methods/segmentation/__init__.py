@@ -1,5 +1,6 @@
 """Cells from a phase image."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -88,14 +89,27 @@ class Segmentation(Method[SegmentationSettings]):
         return "".join(axis for axis in dataset.axes if axis in "YX")
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return the pixel size and wavelength, also from the recipe that made the phase."""
+        """Return the size of square pixels and the wavelength, also from the phase's recipe."""
         steps = (dataset.metadata.get("recipe") or {}).get("steps", [])
         made = next((step["settings"] for step in steps if step["method"] == "phase"), {})
+        square = np.isclose(dataset.step("Y") or 0, dataset.step("X") or 0, 0.01, 0)
         found = {
-            "pixel_size": made.get("pixel_size") or dataset.step("X"),
+            "pixel_size": made.get("pixel_size") or (square and dataset.step("X")),
             "wavelength": made.get("wavelength") or dataset.metadata.get("wavelength"),
         }
         return {name: value for name, value in found.items() if value}
+
+    def for_frame(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Values, Values]:
+        """Give each frame its own seeds if several frames have some. One frame's serve all."""
+        seeds = np.asarray(inputs.get("seeds", ()))
+        if not position or seeds.shape[1:] != (len(dataset.axes),):
+            return options, inputs
+        places = np.rint(seeds[:, [dataset.axes.index(axis) for axis in position]])
+        if len(np.unique(places, axis=0)) > 1:
+            seeds = seeds[(places == list(position.values())).all(axis=1)]
+        return options, {**inputs, "seeds": seeds}
 
     def describe(self, frame: Dataset, data: Array, settings: SegmentationSettings) -> Dataset:
         """Return the labels with the pixel size that was used."""

@@ -28,7 +28,7 @@ _DIAMETERS_PER_SIGMA = 3.2
 
 def background_level(phase: Array) -> tuple[float, float]:
     """Return the most common low value of an image, and the scatter below it."""
-    values = np.sort(phase.ravel()[:: phase.size // 100_000 | 1])
+    values = np.sort(_sample(phase))
     dense = values[: max(len(values) // 2, 1)]
     while len(dense) > max(len(values) // 20, 2):  # Keep the densest half, again and again.
         half = len(dense) // 2
@@ -87,8 +87,13 @@ def _height(phase: Array) -> float:
     """Return the typical phase in the body of a cell, on a background of zero."""
     if np.ptp(phase) == 0:
         return 0.0
-    values = phase.ravel()[:: phase.size // 100_000 | 1]
-    return float(np.median(values[values >= threshold_otsu(values)]))
+    values = _sample(phase)
+    return float(np.median(values[values >= threshold_otsu(values.astype(float))]))
+
+
+def _sample(phase: Array) -> Array:
+    """Return enough pixels for a statistic, at an odd stride so that they share no column."""
+    return phase.ravel()[:: phase.size // 100_000 | 1]
 
 
 def _blurred(image: Array, sigma: float) -> Array:
@@ -101,6 +106,8 @@ def _blob_diameter(phase: Array) -> float:
     The Hessian's determinant is used because, unlike its trace, it ignores chains and edges.
     """
     image = (phase - background_level(phase)[0]).clip(0)
+    # The determinant squares the values, which single precision may not hold.
+    image /= image.max() or 1
     strengths, binning = {}, 1
     while min(image.shape) >= 12:
         for sigma in 1.5 * 2 ** (np.arange(3) / 3):
