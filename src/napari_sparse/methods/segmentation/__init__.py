@@ -91,7 +91,7 @@ class Segmentation(Method[SegmentationSettings]):
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
         """Return the size of square pixels and the wavelength, also from the phase's recipe."""
         steps = (dataset.metadata.get("recipe") or {}).get("steps", [])
-        made = next((step["settings"] for step in steps if step["method"] == "phase"), {})
+        made: Values = next((step["settings"] for step in steps if step["method"] == "phase"), {})
         square = np.isclose(dataset.step("Y") or 0, dataset.step("X") or 0, 0.01, 0)
         found = {
             "pixel_size": made.get("pixel_size") or (square and dataset.step("X")),
