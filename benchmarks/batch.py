@@ -90,20 +90,17 @@ def tiles(folder):
     rows = [["Whole", "", peak - base, seconds, f"{step.options['tau']:.3g}", "", "", ""]]
     settings = step.method.settings.create(step.options)
     limit = round(memory_needed(step.method, VOLUME, settings, step.inputs) / 2e6)
-    tiling = Plan(ns.read(volume), step, limit * 1e6).tiling
+    tiling = Plan(ns.read(volume), step.adaptive(), limit * 1e6).tiling
     seams = np.zeros(VOLUME, bool)
     for axis, core in enumerate(tiling.core):
         for cut in range(core, VOLUME[axis], core):
             np.moveaxis(seams, axis, 0)[cut - 1 : cut + 1] = True
-    for name, extra in ("the same τ", []), ("τ chosen on one tile", ["--adapt"]):
-        output = folder / f"tiled{len(extra)}.npy"
-        words = ["run", folder / "whole.npy", volume, f"--memory={limit}MB", *extra]
-        peak, seconds = command(*words, "-o", output)
-        error, tau = np.load(output) - whole, load_recipe(output).steps[0].options["tau"]
-        errors = [np.linalg.norm(error[at]) / np.linalg.norm(whole[at]) for at in (..., seams)]
-        label = f"{len(tiling.tiles())} tiles, {name}"
-        percents = [f"{each:.2%}" for each in errors]
-        rows.append([label, limit, peak - base, seconds, f"{tau:.3g}", *percents, "1%"])
+    output = folder / "tiled.npy"
+    peak, seconds = command("deconvolve", volume, *flags, f"--memory={limit}MB", "-o", output)
+    error, tau = np.load(output) - whole, load_recipe(output).steps[0].options["tau"]
+    errors = [np.linalg.norm(error[at]) / np.linalg.norm(whole[at]) for at in (..., seams)]
+    row = [f"{len(tiling.tiles())} tiles", limit, peak - base, seconds, f"{tau:.3g}"]
+    rows.append([*row, *(f"{each:.2%}" for each in errors), "1%"])
     header = ["Run", "--memory (MB)", "Used (MB)", "Time (s)", "τ", "Difference", "At the seams"]
     return table([*header, "Target"], rows)
 

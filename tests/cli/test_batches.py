@@ -11,8 +11,11 @@ import yaml
 from scipy.ndimage import gaussian_filter
 
 import napari_sparse as ns
+from napari_sparse.batch.plan import Plan
+from napari_sparse.batch.tiles import Tiling
 from napari_sparse.core.packing import pack
-from napari_sparse.io.recipes import save_recipe
+from napari_sparse.io.recipes import Step, save_recipe
+from napari_sparse.methods import get_method
 from tests.batch.toy import FLAGS, OPTICS, defocus_stack, save, save_stacks
 
 
@@ -77,6 +80,18 @@ def test_tiles_agree_with_the_untiled_result(command, blurred):
     command("run", "tiled.tif", "image.tif", "-o", "whole.tif")
     tiled, whole = ns.read("tiled.tif").data, ns.read("whole.tif").data
     assert np.linalg.norm(tiled - whole) < 0.01 * np.linalg.norm(whole)
+
+
+def test_tiles_choose_the_tau_of_the_whole(rng):
+    image = rng.normal(gaussian_filter(rng.random((400, 400)), 2) * np.arange(400), 1)
+    psf = np.outer([1, 2, 1], [1, 2, 1])
+    step = Step(get_method("deconvolve"), {"prior": "tikhonov", "max_iter": 1}, {"psf": psf})
+    whole = ns.deconvolve(image, psf, **step.options)
+    plan = Plan(ns.Dataset(image, "YX"), step, np.inf)
+    plan.tiling = Tiling(image.shape, (10, 10), (200, 200))
+    frame, settings, inputs = plan.read(plan.pieces()[0], {})
+    assert frame.data.shape == (210, 210)
+    assert step.method.start(frame.data, settings, inputs).tau == pytest.approx(whole.tau, 0.01)
 
 
 def test_a_chain_writes_each_step_and_records_them_all(command, stacks):
