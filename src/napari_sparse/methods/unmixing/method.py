@@ -70,7 +70,7 @@ class Unmixing(Method[UnmixingSettings]):
         prior = Prior.of(settings, sources, inputs.get("dictionary"))
         smoothing = statistics.smoothing()
         tau_unit = gain**2 if prior.name == "tikhonov" else gain * scale
-        automatic = prior.automatic_tau(count, sigma, smoothing) * tau_unit
+        automatic = prior.automatic_tau(count, sigma, smoothing, learn=settings.learn) * tau_unit
         tau = automatic if settings.tau == "auto" else settings.tau
 
         checkpoint("Factoring the kernels")

@@ -17,6 +17,8 @@ _TAU = {
     "patch-dictionary": (1.8, 1.3),
     "conv-dictionary": (2.0, 1.4),
 }
+# Patch atoms that are fitted to an image code it more cheaply, which weakens the prior by this.
+_LEARNING_DISCOUNT = 1.15
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Prior:
         """Whether it acts on the weighted DCT across the sources."""
         return self.sources != "separate" and not self.deep
 
-    def automatic_tau(self, count: int, noise: float, smoothing: float) -> float:
+    def automatic_tau(self, count: int, noise: float, smoothing: float, *, learn: bool) -> float:
         """Return τ for `count` sources whose best linear solution has the weight `smoothing`."""
         if self.name == "tikhonov":
             return smoothing / 2
@@ -59,4 +61,6 @@ class Prior:
         # A magnitude over all the sources grows as the root of their number.
         if self.name == "nuclear" or (self.name == "tv" and self.on_cosines):
             factor *= count**0.5
+        if self.name == PATCHES and learn:
+            factor *= _LEARNING_DISCOUNT
         return factor * noise * smoothing**0.5

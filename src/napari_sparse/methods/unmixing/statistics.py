@@ -130,9 +130,8 @@ class Statistics:
         if gains[:, 1:][quiet].mean() < _PASSED:
             return level
         # Without such a gap, edges add to it; they hardly move the median of the differences.
-        return min(
-            level, float(np.sqrt(np.mean([noise_level(each) ** 2 for each in measurements])))
-        )
+        robust = np.sqrt(np.mean([noise_level(each) ** 2 for each in measurements]))
+        return min(level, float(robust))
 
     def _observe(self, coupling: Array | float) -> _Observations:
         modes = Modes(self._transfer, coupling)
