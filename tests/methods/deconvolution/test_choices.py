@@ -10,7 +10,7 @@ from napari_sparse.methods.deconvolution.crops import representative
 from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Periodic
-from napari_sparse.simulate.deconvolution import expose
+from napari_sparse.simulate.deconvolution import expose, field_of, specimen
 from napari_sparse.simulate.measures import snr
 from tests.methods.deconvolution.scenes import PSF, scene, settings_of
 
@@ -75,6 +75,13 @@ def test_crops_go_where_the_detail_is():
     image = np.zeros((700, 700), np.float32)
     image[500:628, 100:228] = NOISY
     assert all(crop.any() for crop in representative(image.shape, image.__getitem__, (4, 4)))
+
+
+def test_the_haze_of_a_crowded_image_does_not_lift_the_floor():
+    psf = ns.psf.widefield((65, 65), 0.05, 1.2, 0.52)
+    image = expose(3000 * field_of(specimen((384, 384), seed=1), psf)[1], 2, 100, 2)
+    result = ns.deconvolve(image, psf, prior="tv", tau=1, max_iter=1)
+    assert settings_of(result)["background"] == pytest.approx(100, abs=6)
 
 
 def test_a_tile_with_the_sample_of_a_lazy_image_chooses_as_the_whole_does():

@@ -50,7 +50,7 @@ def _ground(problem: Problem, crops: Array, blocks: Array) -> float | None:
     if not blocks.size:
         return None
     darkest, median, bright = np.quantile(blocks, [0, 0.5, 0.999])
-    noise = math.sqrt(problem.camera.variance(np.asarray(median))) / BLOCK
+    noise = math.sqrt(problem.camera.variance(np.asarray(darkest))) / BLOCK
     # The darkest of many blocks lies about three deviations below their level.
     level = min(darkest + 3 * noise, median)
     if median - level >= _FLAT * (bright - median):
