@@ -174,7 +174,8 @@ the truth. The target time is a twentieth of that which Dogan and Oktem give for
 
 The scenes are a simulated corona, `astronaut`, and three unrelated pictures. The first five priors
 run with defaults. The trained dictionaries have the paper's sizes, 36 atoms of 6 × 6 and 4 of
-12 × 12, and learned from other images.
+12 × 12, and learned from other images. Each run has its own automatic τ, which is 15% higher for
+updated patches than for fixed ones.
 
 {small_case()}
 
