@@ -105,7 +105,8 @@ def report():
 `camera` at 1024² on the protocol above, 40 dB. The peers are waveorder's thin-sample model and
 algorithm 6 of Bostan (2016) in plain NumPy, with float32 and threaded real FFTs. Each solver stops
 by its own rule, and a whole run includes its set-up. waveorder is made for partially coherent
-light, and its transfer function differs from this simulation's, so compare its time and not its SNR.
+light, and its transfer function differs from this simulation's, so compare its time and not its
+SNR.
 
 {table(["Solver", "Step (ms)", "Steps", "Whole run (s)", "SNR (dB)"], rows, digits=2)}
 """

@@ -52,7 +52,8 @@ class Support(Periodic):
 
     def crop(self, image: Array) -> Array:
         """Return a view of the field."""
-        return image[(..., *map(slice, self.field))]
+        lead = (slice(None),) * (image.ndim - len(self.field))
+        return image[lead + tuple(map(slice, self.field))]
 
     def embed(self, image: Array) -> Array:
         """Return a field on the support, with NaN in the margin."""

@@ -4,6 +4,7 @@ Fields are ``(components, *grid)``. A grid with more axes than components starts
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -45,11 +46,12 @@ class PoissonInverse:
     """
 
     def __init__(self, shape: Sequence[int], steps: Sequence[float], periodic: bool) -> None:
-        self._inside = (..., *[slice(None) if periodic else slice(1, -1)] * len(shape))
+        inner = slice(None) if periodic else slice(1, -1)
+        self._inside: tuple[Any, ...] = (..., *[inner] * len(shape))
         values, self._bases = [], []
         for length, step in zip(shape, steps, strict=True):
             identity = np.eye(length)
-            central = (np.roll(identity, -1, 0) - np.roll(identity, 1, 0))[self._inside[1]]
+            central = (np.roll(identity, -1, 0) - np.roll(identity, 1, 0))[inner]
             eigenvalues, basis = np.linalg.eigh(central @ central.T / (2 * step) ** 2)
             values.append(eigenvalues)
             self._bases.append(basis.astype(np.float32))

@@ -136,11 +136,10 @@ class MaskedDifferences:
         inside = self._domain.copy()
         for each in reach:
             inside &= shifted(self._domain, each, self._periodic)
+        lines: tuple[Array, ...] = np.ix_(*map(np.arange, self.grid))
         laps = [
             (line + step) // line.size * periodic
-            for line, step, periodic in zip(
-                np.indices(self.grid, sparse=True), offset, self._periodic, strict=True
-            )
+            for line, step, periodic in zip(lines, offset, self._periodic, strict=True)
         ]
         for counts in product(*map(np.unique, laps)):
             mask = inside

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebinterpolate
@@ -56,7 +57,7 @@ class WalledMeyerFrame:
     def __init__(self, gradient: MaskedDifferences) -> None:
         self._gradient, self._half = gradient, gradient.bound() / 2
 
-        def response(level: int) -> Callable[[Array], Array]:
+        def response(level: int) -> Callable[[Any], Any]:
             return lambda x: meyer_bands(np.sqrt((x + 1) * self._half) / (2 * np.pi), 3)[level]
 
         series = [chebinterpolate(response(level), _CHEBYSHEV_TERMS - 1) for level in range(4)]

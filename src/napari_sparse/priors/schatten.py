@@ -25,7 +25,7 @@ CODES = {"nuclear": NUCLEAR, "frobenius": FROBENIUS, "spectral": SPECTRAL}
 
 # Where the scratch array holds the Gram matrix, the rotations and the singular values.
 _GRAM, _BASIS, _TURN, _SIGMA, SCRATCH = (BLOCK * slot for slot in (0, 6, 9, 11, 14))
-_ZERO, _HALF, _ONE, _TWO, _THREE, _TINY = np.float32([0, 0.5, 1, 2, 3, 1e-30])
+_ZERO, _HALF, _ONE, _TWO, _THREE, _TINY = map(np.float32, (0, 0.5, 1, 2, 3, 1e-30))
 
 
 def schatten_norm(matrices: Array, norm: Norm) -> Array:

@@ -155,8 +155,8 @@ class SplinePreconditioner:
         response = 1 / (1 + stiffness * self._symbol)
         if self._whole:
             return lambda rest: separable_filter(rest, self._bases, response)
-        levels = [(self._weights, 1.0, self._diagonal), *self._levels]
-        gains = [_shortfall(mass, full, stiffness * bending) for mass, full, bending in levels]
+        gains = [_shortfall(self._weights, 1.0, stiffness * self._diagonal)]
+        gains += [_shortfall(mass, full, stiffness * bend) for mass, full, bend in self._levels]
         # Where a wall cuts off most differences, the whole grid's inverse is too stiff.
         loose = 1 / (1 + stiffness * self._diagonal) - 1 / (1 + stiffness * self._diagonal.max())
         gains[0] += loose
@@ -198,7 +198,7 @@ class SplinePreconditioner:
             ]
             mass, full, spacing = along_axes(mass, down), along_axes(full, down), 2 * spacing
             energies = [
-                [np.sum(np.diff(np.pad(s, k), k) ** 2, keepdims=True) for k in range(order + 1)]
+                [np.atleast_1d(np.sum(np.diff(np.pad(s, k), k) ** 2)) for k in range(order + 1)]
                 for s in splines
             ]
             self._refinements.append((down, up))

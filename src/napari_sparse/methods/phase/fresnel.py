@@ -87,7 +87,7 @@ class Fresnel:
             over_slabs(_add_propagated_back, count, count, *flat)
         total = scipy.fft.ifft2(total, overwrite_x=True, workers=threads)
         total *= np.conjugate(field, out=field)
-        return 2 * total.imag, squares / max(np.count_nonzero(self._trusted), 1)
+        return 2 * total.imag, squares / max(int(np.count_nonzero(self._trusted)), 1)
 
     def curvature(self, phase: Array) -> Array:
         """Return the typical curvature of the misfit near `phase`, by frequency."""

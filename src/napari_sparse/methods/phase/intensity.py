@@ -20,7 +20,7 @@ def in_focus(planes: Planes, basis: Basis) -> Array:
     """Return the brightness at z = 0, with the frequencies that hold only noise filtered out."""
     squared = basis.squared_frequency()
     if (focused := planes.defocus == 0).any():
-        shares, passed = focused / focused.sum(), np.float32(1)
+        shares, passed = focused / focused.sum(), np.ones_like(squared)
     else:
         # Interpolation along z holds only for frequencies that propagation barely changes.
         near = nearest_planes(planes.defocus)

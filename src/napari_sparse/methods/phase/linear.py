@@ -66,21 +66,22 @@ def linear_problem(
 ) -> LinearProblem:
     """Return the data term of the "tie" or the "ctf" model."""
     squared = basis.squared_frequency()
+    one = np.ones((), np.float32)
     if model == "tie":
         weights = tie_weights(defocus, squared)
-        phase = [np.float32(2 * d) * squared for d in defocus]
-        absorption = [np.float32(2)] * len(defocus)
+        responses = [(np.float32(2 * d) * squared, np.full((), 2, np.float32)) for d in defocus]
     else:
-        weights = [np.float32(1)] * len(defocus)
-        phase, absorption = zip(*(transfer(d, squared, apertures) for d in defocus), strict=True)
+        weights = [one] * len(defocus)
+        responses = [transfer(d, squared, apertures) for d in defocus]
+    phase, absorption = zip(*responses, strict=True)
     overlap = sum(w * p * a for w, p, a in zip(weights, phase, absorption, strict=True))
     overlap /= sum(w * a * a for w, a in zip(weights, absorption, strict=True)) + np.float32(1e-7)
-    gram, back = np.zeros_like(squared), 0
+    gram, back = np.zeros_like(squared), one - 1
     for plane, w, p, a in zip(intensity, weights, phase, absorption, strict=True):
         own = p - overlap * a
         gram += w * own * own
-        back += w * own * basis.forward(plane - 1, overwrite=True)
-    return LinearProblem(basis, gram, np.asarray(back), noise)
+        back = back + w * own * basis.forward(plane - 1, overwrite=True)
+    return LinearProblem(basis, gram, back, noise)
 
 
 def quick_tie(intensity: Array, defocus: Array) -> Array:
@@ -105,7 +106,7 @@ def tie_weights(defocus: Array, squared: Array) -> list[Array]:
 
     A far plane fades out along a raised cosine around the frequency at which its TIE fails.
     """
-    weights = []
+    weights: list[Array] = []
     for d, near in zip(defocus, nearest_planes(defocus), strict=True):
         if near:
             weights.append(np.ones((), np.float32))

@@ -122,8 +122,9 @@ def prepare(stack: Any, settings: PhaseSettings, inputs: Values) -> tuple[Planes
     intensity = relative_intensity(counts, settings, inputs)
     lit = _lit(intensity.mean(axis=0))
     intensity /= intensity.mean(axis=0)[lit].mean()
-    focus = settings.focus
-    if focus == "auto" and (focus := _find_focus(intensity, lit, np.array(settings.z))):
+    if settings.focus != "auto":
+        focus = settings.focus
+    elif focus := _find_focus(intensity, lit, np.array(settings.z)):
         notes.append(f"The focus is at z = {focus:.3g} µm.")
     stride = max(1, intensity.shape[1] // 256)
     rows = np.where(lit, intensity, np.nan) if not lit.all() else intensity
