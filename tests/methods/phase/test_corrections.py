@@ -86,9 +86,10 @@ def test_negative_cells_give_a_hint_and_the_switch_mends_them():
 
 def test_saturated_pixels_are_left_out(rng):
     stack = np.minimum(record() * 2400, 4095).astype(np.uint16)
+    clean = ns.retrieve_phase(stack, **OPTICS).data
     stack[rng.random(stack.shape) < 1e-3] = 4095
     found, ignored = (ns.retrieve_phase(stack, **OPTICS, saturation=s) for s in ("auto", "none"))
-    assert score(found) > max(25, score(ignored) + 3)
+    assert snr(clean, found.data) > max(40, snr(clean, ignored.data) + 10)
 
 
 @pytest.mark.parametrize("marked", [False, True])

@@ -160,7 +160,7 @@ class Background:
             # Far above the floor, only the lower half is kept, so that the surface sinks quickly.
             tolerance = min(2.5 * scatter, _TOLERANCE * height)
             slope = np.hypot(*np.gradient(level))
-            gentle = slope <= max(4 * np.percentile(slope[calm], 25), tolerance / 2)
+            gentle = slope <= max(4 * np.percentile(slope[calm], 25), _TOLERANCE * height / 2)
             found = calm & gentle & (level <= tolerance)
             where = found if found.sum() > 0.02 * inside.sum() else where
         return where, float(stiffness)
