@@ -112,6 +112,12 @@ class Dataset:
         return Dataset(data, axes, spacing, units, origin=origin, metadata=self.metadata)
 
 
+def square_pixel(dataset: Dataset) -> float | None:
+    """Return the side of a pixel in µm, or None if it is unknown or the pixel is oblong."""
+    height, width = dataset.step("Y"), dataset.step("X")
+    return width if height and width and abs(height / width - 1) < 0.01 else None
+
+
 def default_axes(ndim: int) -> str:
     """Return the letters given to the axes of an array that comes without any."""
     names = ("X", "YX", "ZYX", "TZYX", "TCZYX", "PTCZYX")

@@ -3,6 +3,7 @@ import pytest
 
 import napari_sparse as ns
 from benchmarks import phase as benchmark
+from napari_sparse.methods.phase import METHOD
 from tests.methods.phase.scenes import OPTICS, TRUTH, record, score
 
 STACK = record()
@@ -31,6 +32,7 @@ def spoiled(value):
         (STACK, {"wavelength": 550}, "nanometres"),
         (STACK, {"wavelength": 5.5e-7}, "metres"),
         (STACK, {"pixel_size": 0}, "pixel_size"),
+        (STACK, {"pixel_size": 3e-7}, "metres"),
         (STACK, {"flat": np.ones((5, 5))}, "flat image"),
         (STACK, {"background_region": 0 * TRUTH}, "empty"),
         (STACK, {"model": "fresnel", "condenser_na": 0.3}, "coherent"),
@@ -58,6 +60,20 @@ def test_tiny_fields_give_finite_phase(shape, model, rng):
 def test_an_empty_field_has_no_phase(model):
     result = ns.retrieve_phase(np.full((5, 32, 32), 7), **OPTICS, model=model)
     assert np.abs(result.data).max() < 1e-4
+
+
+def test_a_defocus_in_metres_gets_a_hint():
+    result = ns.retrieve_phase(STACK, **{**OPTICS, "z": np.multiply(OPTICS["z"], 1e-6)})
+    assert "are in µm" in " ".join(result.notes)
+
+
+def test_planes_may_come_last_in_a_dataset():
+    dataset = ns.Dataset(np.moveaxis(STACK, 0, -1), "YXZ")
+    np.testing.assert_array_equal(METHOD.prepare(dataset, {}, OPTICS, {})[0].data, STACK)
+
+
+def test_oblong_pixels_give_no_pixel_size():
+    assert "pixel_size" not in METHOD.calibration(ns.Dataset(STACK, "ZYX", (1, 2, 3), ("µm",) * 3))
 
 
 def test_noise_free_planes():

@@ -1,12 +1,13 @@
 """Quantitative phase from a defocus stack."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.dataset import MICROMETRE, Dataset
+from napari_sparse.core.dataset import MICROMETRE, Dataset, square_pixel
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
 from napari_sparse.methods.phase.linear import quick_tie
 from napari_sparse.methods.phase.pipeline import Pipeline
@@ -49,8 +50,11 @@ class Phase(Method[PhaseSettings]):
         return "".join(axis for axis in dataset.axes if axis in (*planes, "Y", "X"))
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return the pixel size, the wavelength and z, centred on the middle of the stack."""
-        found = {"pixel_size": dataset.step("X"), "wavelength": dataset.metadata.get("wavelength")}
+        """Return the size of square pixels, the wavelength and z, centred on the stack."""
+        found = {
+            "pixel_size": square_pixel(dataset),
+            "wavelength": dataset.metadata.get("wavelength"),
+        }
         count, step = dataset.sizes.get("Z", 0), dataset.step("Z")
         z = np.array(dataset.metadata.get("z", []), float)
         if count > 1 and len(z) != count and step:
@@ -59,6 +63,15 @@ class Phase(Method[PhaseSettings]):
             # Positions that do not span zero are a stage's, and say nothing about the focus.
             found["z"] = np.round(z if z.min() <= 0 <= z.max() else z - np.median(z), 9).tolist()
         return {name: value for name, value in found.items() if value is not None}
+
+    def prepare(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Dataset, PhaseSettings, Values]:
+        """Put the planes first, where a file has them last."""
+        frame, settings, inputs = super().prepare(dataset, position, options, inputs)
+        if len(frame.axes) == 3 and frame.axes.startswith("YX"):
+            frame = frame.with_data(np.moveaxis(frame.data, -1, 0), frame.axes[-1] + "YX")
+        return frame, settings, inputs
 
     def describe(self, frame: Dataset, data: Array, settings: PhaseSettings) -> Dataset:
         """Return one plane with the pixel size and wavelength that were used."""

@@ -18,6 +18,8 @@ _DARK = 0.25
 _MOST_SATURATED = 0.05
 # A plane is the focus only if the one at z = 0 has this much more contrast.
 _CLEARLY_SHARPER = 1.15
+# Below this, a radian of the finest detail changes the brightness by under 0.1%.
+_LEAST_DEFOCUS = 1e-3
 
 
 @dataclass
@@ -131,7 +133,10 @@ def prepare(stack: Any, settings: PhaseSettings, inputs: Values) -> tuple[Planes
     # The plane of least detail is the closest to bare noise.
     noise = min(_plane_noise(plane, stride) for plane in rows)
     trusted = None if saturated is None else ~saturated
-    return Planes(intensity, defocus_of(settings, focus), lit, trusted, noise, notes), focus
+    defocus = defocus_of(settings, focus)
+    if np.ptp(defocus) < _LEAST_DEFOCUS:
+        notes.append("So little defocus shows no phase. Check that z and pixel_size are in µm.")
+    return Planes(intensity, defocus, lit, trusted, noise, notes), focus
 
 
 def _plane_noise(plane: Array, stride: int) -> float:

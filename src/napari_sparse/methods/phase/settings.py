@@ -8,6 +8,8 @@ from napari_sparse.core.settings import Auto, NonNegative, Positive, SolverSetti
 
 # From hard X-rays to the far infrared, in µm. Visible light in nm or in m falls outside.
 _WAVELENGTHS = (2e-5, 50.0)
+# In wavelengths. It is twenty times as fine as the best objective needs.
+_FINEST_PIXEL = 0.008
 
 
 def _in_micrometres(value: float) -> float:
@@ -83,6 +85,11 @@ class PhaseSettings(SolverSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.pixel_size < _FINEST_PIXEL * self.wavelength:
+            raise ValueError(
+                f"The pixel_size {self.pixel_size:g} is far below the wavelength, so it seems to "
+                "be in metres or millimetres. Give it in micrometres (µm)."
+            )
         if self.model == "fresnel" and self.condenser_na:
             raise ValueError(
                 "The fresnel model needs coherent light. Leave condenser_na out, or use ctf."

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array, as_numbers
-from napari_sparse.core.dataset import MICROMETRE, Dataset
+from napari_sparse.core.dataset import MICROMETRE, Dataset, square_pixel
 from napari_sparse.core.settings import Auto, Positive, Settings, option
 from napari_sparse.methods.base import Input, Method, Values
 from napari_sparse.methods.phase.settings import Wavelength
@@ -92,9 +92,8 @@ class Segmentation(Method[SegmentationSettings]):
         """Return the size of square pixels and the wavelength, also from the phase's recipe."""
         steps = (dataset.metadata.get("recipe") or {}).get("steps", [])
         made: Values = next((step["settings"] for step in steps if step["method"] == "phase"), {})
-        square = np.isclose(dataset.step("Y") or 0, dataset.step("X") or 0, 0.01, 0)
         found = {
-            "pixel_size": made.get("pixel_size") or (square and dataset.step("X")),
+            "pixel_size": made.get("pixel_size") or square_pixel(dataset),
             "wavelength": made.get("wavelength") or dataset.metadata.get("wavelength"),
         }
         return {name: value for name, value in found.items() if value}
