@@ -86,6 +86,15 @@ def test_the_slider_wakes_a_converged_run_and_auto_goes_back(widget, viewer, fin
     assert len(viewer.layers) == 2
 
 
+def test_a_steered_run_forgets_its_focus_when_z_changes(widget, finish):
+    widget.run()
+    finish(widget)
+    widget.tau.slider.setValue(50)
+    assert widget.options()["focus"] == 0
+    widget.set_options({"z": (7, 10, 13)})
+    assert widget.options()["focus"] == "auto"
+
+
 def test_pause_holds_resume_continues_and_stop_keeps_the_picture(running, viewer, qtbot, finish):
     running.pause_button.click()
     held = finish(running).iterations
@@ -234,6 +243,9 @@ def test_segmentation_takes_the_phase_and_follows_sliders_and_seeds(
     points = viewer.add_points(np.argwhere(labels.data == 2)[[40]], **where)
     segment.inputs["seeds"].refresh(viewer.layers, [points])
     assert finish(segment).data.max() == 1
+    assert segment.options()["cell_size"] != "auto"
+    segment.set_options({"pixel_size": 4})
+    assert segment.options()["cell_size"] == "auto"
     points.add(np.argwhere(labels.data == 1)[-20])
     assert finish(segment).data.max() == 2
     segment.save_table(tmp_path / "cells.csv")

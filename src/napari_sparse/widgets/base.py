@@ -257,7 +257,8 @@ class LiveWidget(SourceWidget):
             self.say(str(error), error=True)
 
     def _option_changed(self, name: str) -> None:
-        self._chosen.pop(name, None)
+        # A choice such as the focus holds only for the options that it was made with.
+        self._chosen = {key: value for key, value in self._chosen.items() if key in _OBJECTIVE}
         if name in _OBJECTIVE:
             self._chosen = {}
             self.tau.reset()

@@ -20,9 +20,20 @@ def own_metadata(layer: Any) -> dict[str, Any]:
 
 def array_of(layer: Any) -> Any:
     """Return a layer's data at full resolution, without reading it."""
-    if (whole := own_metadata(layer).get("dataset")) is not None:
-        return whole.data  # The layer shows only part of it, such as a complex array's magnitude.
-    return layer.data[0] if getattr(layer, "multiscale", False) else layer.data
+    shown = layer.data[0] if getattr(layer, "multiscale", False) else layer.data
+    # A layer may show only part of its dataset, such as a complex array's magnitude.
+    whole = own_metadata(layer).get("dataset")
+    return shown if whole is None or _replaced(whole.data, shown) else whole.data
+
+
+def _replaced(whole: Any, shown: Any) -> bool:
+    """Return whether a layer that showed a complex array's magnitude has been given other data."""
+    if whole.dtype.kind != "c":
+        return False
+    if whole.shape != shown.shape or not isinstance(whole, np.ndarray):
+        return whole.shape != shown.shape or isinstance(shown, np.ndarray)
+    sample = tuple(slice(length // 2 % 7, None, 7) for length in whole.shape)
+    return not np.allclose(abs(whole[sample]), shown[sample], 1e-4, 0, equal_nan=True)
 
 
 def axes_of(layer: Any) -> str:

@@ -32,6 +32,7 @@ class SegmentationWidget(LiveWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         self._automatic: dict[str, float] = {}
+        self._slid_size: float | None = None
         super().__init__(napari_viewer)
         self.sliders = {}
         for option in self.method.settings.options():
@@ -48,9 +49,11 @@ class SegmentationWidget(LiveWidget):
         self.footer.insertWidget(2, row(self.auto_button, self.save_button))
         for unused in self.tau, self.plot, self.progress, self.pause_button:
             unused.hide()
+        self.form.changed.connect(self._pixel_size_changed)
         self.form.changed.connect(self.solve_again)
         self.inputs["seeds"].picked.connect(self.solve_again)
         self.source.picked.connect(self._go_auto)
+        self.source.picked.connect(self._automatic.clear)
         self.painted.connect(self._note_automatic)
 
     def prefers(self, layer: Any) -> bool:
@@ -117,6 +120,14 @@ class SegmentationWidget(LiveWidget):
             entered = self.form.values()
             others = {k: v for k, v in self._automatic.items() if entered.get(k, "auto") == "auto"}
             self.form.set_values({k: float(f"{v:.4g}") for k, v in {**others, name: value}.items()})
+            self._slid_size = self.form.values().get("cell_size")
+
+    def _pixel_size_changed(self, name: str) -> None:
+        """Find the cell size again if a slider set it, since its unit has changed."""
+        if name == "pixel_size":
+            self._automatic.clear()
+            if self.form.values().get("cell_size") == self._slid_size:
+                self.form.reset(["cell_size"])
 
     def _go_auto(self) -> None:
         self.form.reset(list(_REACH))
