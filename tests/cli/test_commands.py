@@ -177,3 +177,14 @@ def test_a_psf_brings_its_voxel_size_to_a_calibrated_image(command, rng, unit, e
     write(ns.Dataset(psf, "YX", (0.05, 0.05), ("µm", "µm")), "psf.tif")
     command("deconvolve", "in.tif", "--psf=psf.tif", "--prior=tv", "--tau=0.1", "-o", "out.tif")
     assert ns.read("out.tif").metadata["recipe"]["steps"][0]["settings"]["psf_spacing"] == expected
+
+
+def test_each_channel_of_a_field_gives_its_magnitude_and_phase(command):
+    field = np.reshape([1j, 3], (2, 1, 1)) * np.ones((2, 16, 16))
+    np.save("in.npy", field)
+    np.save("psf.npy", np.ones((1, 1)))
+    flags = "--axes=CYX", "--operator=psf", "--psf=psf.npy", "--tau=1e-6"
+    command("coherent", "in.npy", *flags, "-o", "out.tif")
+    result = ns.read("out.tif")
+    assert result.axes == "CYX"
+    np.testing.assert_allclose(result.data[:, 8, 8], [1, np.pi / 2, 3, 0], atol=0.02)

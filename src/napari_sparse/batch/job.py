@@ -164,8 +164,12 @@ def _arrays(output: Dataset, piece: Piece | None = None) -> dict[str, Any]:
 def _join(plan: Plan, frame: Values, arrays: dict[str, Any]) -> Dataset:
     """Return the frames as one dataset, given the fields of one frame's output."""
     source, inner = plan.dataset, frame["axes"]
-    spare = (axis for axis in "TPC" if axis not in inner and axis not in plan.outer)
-    axes = "".join(next(spare) if axis in inner else axis for axis in plan.outer) + inner
+    axes = "".join(plan.outer) + inner
+    if inner.startswith("C") and "C" in plan.outer:
+        arrays = {name: _merge_channels(array, axes) for name, array in arrays.items()}
+        axes = axes.replace("C", "", 1)
+    spare = (axis for axis in "TPC" if axis not in axes)
+    axes = "".join(next(spare) if each in axes[i + 1 :] else each for i, each in enumerate(axes))
     order = "".join(axis for axis in source.axes if axis in axes)
     # The result takes the input's order of axes, unless that would split its planes.
     if len(arrays) == 1 and len(order) == len(axes) and order[-2:] == axes[-2:]:
@@ -185,3 +189,10 @@ def _join(plan: Plan, frame: Values, arrays: dict[str, Any]) -> Dataset:
         extras={k.removeprefix(_EXTRA): v for k, v in arrays.items() if k.startswith(_EXTRA)},
         metadata=frame["metadata"],
     )
+
+
+def _merge_channels(array: Any, axes: str) -> Any:
+    """Put the channels that each of the input's channels gave one after another, on one axis."""
+    inner = axes.rindex("C")
+    array = np.moveaxis(array, axes.index("C"), inner - 1)
+    return array.reshape(*array.shape[: inner - 1], -1, *array.shape[inner + 1 :])
