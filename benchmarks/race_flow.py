@@ -1,20 +1,18 @@
-"""Flow denoising against scikit-image's TV and smoothn, and its growth with size."""
+"""Flow denoising against scikit-image's TV and smoothn."""
 
 import time
-import tracemalloc
 
 import numpy as np
 from skimage.restoration import denoise_tv_chambolle
 
 import napari_sparse as ns
-from benchmarks.common import seconds, table
-from benchmarks.flow import smoothn, step_time
+from benchmarks.common import table
+from benchmarks.flow import smoothn
 from napari_sparse.simulate import flow
 from napari_sparse.simulate.measures import add_noise, snr
 from napari_sparse.solvers.tuning import search_tau
 
 SHAPE = (64, 64, 64)
-LARGE = (138, 138, 138)
 
 
 def timed(function, *arguments, **options):
@@ -82,33 +80,9 @@ smoothn is written here from Garcia (2010), on SciPy's DCT.
 {table(["phantom", "method", "SNR (dB)", "seconds"], rows, 2)}"""
 
 
-def growth():
-    rows = []
-    for shape in SHAPE, LARGE:
-        noisy = add_noise(flow.tube_and_torus(shape, seed=1), 10)
-
-        def solve(noisy=noisy):
-            ns.denoise_flow(noisy, prior="nuclear", tau=0.05, tol=0, max_iter=50)
-
-        whole = seconds(solve, 1)
-        tracemalloc.start()
-        solve()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        step = step_time(shape, prior="nuclear")
-        rows.append([f"{shape[0]}³", 1e3 * step, whole, peak / 1e6])
-    rows.append(["ratio", *np.divide(rows[1][1:], rows[0][1:])])
-    size = np.prod(LARGE) / np.prod(SHAPE)
-    bound = size * np.log(np.prod(LARGE)) / np.log(np.prod(SHAPE))
-    return f"""Nuclear TV at {size:.1f} times the size
-(targets: time at most {bound:.1f} times, memory at most {size:.1f} times).
-
-{table(["grid", "ms a step", "seconds for 50 steps", "peak MB"], rows)}"""
-
-
 def report():
     ns.denoise_flow(add_noise(flow.tube((8, 8, 8)), 10))  # Loads the kernels.
-    return "\n\n".join(["## Flow against its peers", same_objective(), quality(), growth()])
+    return "\n\n".join(["## Flow against its peers", same_objective(), quality()])
 
 
 if __name__ == "__main__":
