@@ -79,19 +79,28 @@ def start_up():
 def streaming():
     viewer, widget, stack = phase_window()
     headless = start(stack, **ENDLESS).solve(20)
-    begin = time.perf_counter()
-    headless_rate = (headless.solve(400).iterations - 20) / (time.perf_counter() - begin)
     widget.set_options(ENDLESS)
     widget.run()
     until(lambda: widget.frame and widget.frame.result)
-    idle(1)
-    frames = []
+    frames, rounds, latencies = [], [], []
     widget.painted.connect(
         lambda: frames.append((time.perf_counter(), widget.frame.result.iterations))
     )
-    stall = idle(6).max()
-    seconds, steps = np.subtract(frames[-1], frames[0])
-    rate, latencies = (len(frames) - 1) / seconds, []
+    # The two take turns, so that a change in the machine's load meets both.
+    for _ in range(5):
+        widget.toggle_pause()
+        idle(0.5)
+        begin = time.perf_counter()
+        headless.solve(200)
+        alone = 200 / (time.perf_counter() - begin)
+        widget.toggle_pause()
+        idle(0.5)
+        frames.clear()
+        stall = idle(3).max()
+        seconds, steps = np.subtract(frames[-1], frames[0])
+        rounds.append([steps / seconds / alone, (len(frames) - 1) / seconds, stall])
+    share, rate, _ = np.mean(rounds, axis=0)
+    stall = np.max(rounds, axis=0)[2]
     for ticks in range(10, 160, 10):
         begin = time.perf_counter()
         widget.tau.slider.setValue(ticks)
@@ -101,10 +110,7 @@ def streaming():
         idle(0.3)
     viewer.close()
     return [
-        [
-            "Solver's rate while streaming, % of headless (target ≥ 60)",
-            100 * steps / seconds / headless_rate,
-        ],
+        ["Solver's rate while streaming, % of headless (target ≥ 60)", 100 * share],
         ["Frames per second while streaming", rate],
         ["Longest stall of the GUI thread while streaming (ms)", 1e3 * stall],
         ["From moving τ to the new picture, median (ms)", 1e3 * np.median(latencies)],

@@ -9,14 +9,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from napari.qt.threading import FunctionWorker
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
-from qtpy.QtWidgets import QLabel, QOpenGLWidget, QProgressBar, QVBoxLayout
+from qtpy.QtWidgets import QLabel, QProgressBar, QVBoxLayout
 
 from napari_sparse.methods.base import Result
 from napari_sparse.widgets.controls import ConvergencePlot, Scrolled, TauControl, button, row
 from napari_sparse.widgets.experiment import ExperimentPanel
 from napari_sparse.widgets.layers import Anchor, own_metadata
+from napari_sparse.widgets.lifetime import Links, Worker, make_canvas_current
 from napari_sparse.widgets.outputs import Outputs, View, image_view
 from napari_sparse.widgets.session import Frame, News, Session, explain
 from napari_sparse.widgets.source import SourceWidget
@@ -48,9 +48,10 @@ class LiveWidget(SourceWidget):
         self.frame: Frame | None = None
         """The iterate on screen."""
         self.anchor: Anchor | None = None
-        self._links = _Links()
+        self._links = Links()
         self._chosen: dict[str, Any] = {}
         self._automatic_known = self._stale = self._armed = False
+        self._polled = 0.0
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
@@ -212,16 +213,7 @@ class LiveWidget(SourceWidget):
             self.pick_named_inputs()
 
     def _guard_canvas(self) -> None:
-        """Make the canvas's OpenGL context current before a layer goes.
-
-        napari 0.9 frees the layer's buffers in whichever context is current. When a stack is
-        deleted beneath a 2D result, the next repaint can then crash the process.
-        """
-        window = self
-        while window.parentWidget() is not None:
-            window = window.parentWidget()
-        if canvases := window.findChildren(QOpenGLWidget):
-            max(canvases, key=lambda each: each.width() * each.height()).makeCurrent()
+        make_canvas_current(self)
 
     def _layer_removed(self, event: Any) -> None:
         if any(event.value is layer for layer in (*self.source.layers, *self.outputs)):
@@ -304,16 +296,21 @@ class LiveWidget(SourceWidget):
 
     def _wake(self, session: Session) -> None:
         if session.claim():
-            _Worker(session).start()
+            Worker(session).start()
+        if not self.busy:
+            self._polled = time.perf_counter()
         self._timer.start()
         self._show_buttons()
 
     def _poll(self) -> None:
         session = self.session
-        news = session.collect() if session else News()
+        # A late tick measures all that a frame costs, the canvas's own drawing included.
+        before, self._polled = self._polled, time.perf_counter()
+        stall = max(self._polled - before - 1.5e-3 * _POLL_MILLISECONDS, 0)
+        news = session.collect(stall) if session else News()
         try:
             if session and news.frame:
-                self._paint(session, news.frame, news)
+                self._paint(news.frame, news)
         except Exception as error:
             news.error = explain(error)
         if news.error:
@@ -325,9 +322,9 @@ class LiveWidget(SourceWidget):
             elif not news.busy:
                 self._settle()
 
-    def _paint(self, session: Session, frame: Frame, news: News) -> None:
+    def _paint(self, frame: Frame, news: News) -> None:
         assert self.anchor is not None
-        start, result = time.perf_counter(), frame.result
+        result = frame.result
         recipe = result.recipe if result else None
         self.outputs.show(news.views, self.anchor, recipe, final=not news.busy)
         self.frame = frame
@@ -338,8 +335,6 @@ class LiveWidget(SourceWidget):
             self.remember_optics()
             if frame.automatic_tau is not None:
                 self.tau.set_automatic(frame.automatic_tau)
-        elif recipe:
-            session.paint_seconds = time.perf_counter() - start
         self._show_buttons()
         self.painted.emit()
 
@@ -374,36 +369,3 @@ class LiveWidget(SourceWidget):
         self.pause_button.setEnabled(self.busy or paused)
         self.stop_button.setEnabled(self.session is not None)
         self.keep_button.setEnabled(any(True for _ in self.outputs))
-
-
-class _Worker(FunctionWorker):
-    """napari's worker on a session, which it holds only while it works."""
-
-    def __init__(self, session: Session) -> None:
-        super().__init__(lambda: None)
-        self._sessions = [session]
-
-    def work(self) -> None:
-        """Advance the session. napari's request to quit, as at exit, cancels it."""
-        self._sessions.pop().work(lambda: self.abort_requested)
-
-
-class _Links:
-    """What ties a widget to the viewer and to a worker, and must be cut even after it is gone."""
-
-    def __init__(self) -> None:
-        self.session: Session | None = None
-        self.connected: list[tuple[Any, Any]] = []
-
-    def connect(self, emitter: Any, callback: Any) -> None:
-        """Connect to one of napari's events."""
-        emitter.connect(callback)
-        self.connected.append((emitter, callback))
-
-    def drop(self) -> None:
-        """Cancel the session and disconnect."""
-        if self.session:
-            self.session.cancel()
-        while self.connected:
-            emitter, callback = self.connected.pop()
-            emitter.disconnect(callback)

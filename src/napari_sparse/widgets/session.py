@@ -20,8 +20,10 @@ from napari_sparse.methods.base import Method, Result, Values, step_limit
 from napari_sparse.solvers.run import Run
 
 _SHORTEST_INTERVAL = 0.1
-# The solver works this many times as long as it takes to prepare and paint a frame.
+# Frames lie this many times as far apart as it takes to prepare, paint and draw one.
 _WORK_PER_DISPLAY = 6
+# A longer stall of the GUI thread has some other cause than a frame.
+_LONGEST_STALL = 0.3
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,6 @@ class Session:
     ) -> None:
         self.job = job
         self.paused = False
-        self.paint_seconds = 0.0
         self._render: Callable[[Frame], Any] | None = render
         self._previous = previous._run if previous else None
         self._lock = threading.Lock()
@@ -85,7 +86,7 @@ class Session:
         self._redraw = False
         self._run: Run | None = None
         self._steps_left = 0
-        self._next_frame = 0.0
+        self._posted = self._cost = self._stall = 0.0
 
     def steer(self, tau: float) -> None:
         """Ask for a new τ. Only the newest request counts."""
@@ -109,10 +110,16 @@ class Session:
             idle, self._busy = not self._busy, True
             return idle
 
-    def collect(self) -> News:
-        """Empty the mailbox."""
+    def collect(self, stall: float = 0.0) -> News:
+        """Empty the mailbox. `stall` is how long the GUI thread was busy since the last call.
+
+        Residuals wait for a frame, since drawing anything makes Qt compose the whole window.
+        """
         with self._lock:
+            self._stall = min(self._stall + stall, _LONGEST_STALL)
             news, self._news = self._news, News()
+            if self._busy and news.frame is None:
+                self._news.residuals, news.residuals = news.residuals, []
             return replace(news, busy=self._busy)
 
     def work(self, aborted: Callable[[], bool]) -> None:
@@ -173,7 +180,8 @@ class Session:
             self._steps_left -= 1
             with self._lock:
                 self._news.residuals.append(run.residual)
-                due = self._news.frame is None and time.perf_counter() >= self._next_frame
+                pause = max(_SHORTEST_INTERVAL, _WORK_PER_DISPLAY * (self._cost + self._stall))
+                due = self._news.frame is None and time.perf_counter() >= self._posted + pause
             redraw |= due or tau is not None or run.converged or not self._steps_left
         if redraw:
             start = time.perf_counter()
@@ -181,9 +189,9 @@ class Session:
             if self._packed:
                 result.recipe["steps"][0]["inputs"] = self._packed
             self._post(result.data, result, run.automatic_tau)
-            end = time.perf_counter()
-            cost = end - start + self.paint_seconds
-            self._next_frame = end + max(_SHORTEST_INTERVAL, _WORK_PER_DISPLAY * cost)
+            with self._lock:
+                self._posted = time.perf_counter()
+                self._cost, self._stall = self._posted - start, 0.0
         return True
 
     def _post(self, data: Any, result: Result | None = None, tau: float | None = None) -> None:
