@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.core.threads import workers
 from napari_sparse.operators.fourier import Periodic, fast_shape
 
 # The share of a kernel's weight, on each side, that may lie beyond its reach. Such light is still
@@ -70,14 +72,19 @@ class Support(Periodic):
 
     def transfer(self, kernels: Array) -> Array:
         """Return the spectrum of kernels centred at ``n // 2``. Larger ones wrap around."""
-        kernels = np.asarray(kernels, np.float32)
-        for axis, size in zip(self.axes, self.shape, strict=True):
-            planes = np.moveaxis(kernels, axis, 0)
-            wrapped = np.zeros((size, *planes.shape[1:]), np.float32)
-            for index, plane in enumerate(planes):
-                wrapped[(index - len(planes) // 2) % size] += plane
-            kernels = np.moveaxis(wrapped, 0, axis)
-        return self.forward(np.ascontiguousarray(kernels))
+        spectrum = np.asarray(kernels, np.float32)
+        # Each axis is padded only when its turn comes, which spares the transforms of zeros.
+        for axis in reversed(self.axes):
+            size, shape = self.shape[axis], list(spectrum.shape)
+            length, shape[axis] = shape[axis], size
+            wrapped = np.zeros(shape, spectrum.dtype)
+            for index, plane in enumerate(np.moveaxis(spectrum, axis, 0)):
+                np.moveaxis(wrapped, axis, 0)[(index - length // 2) % size] += plane
+            transform = scipy.fft.rfft if axis == -1 else scipy.fft.fft
+            spectrum = transform(
+                wrapped, axis=axis, overwrite_x=True, workers=workers(wrapped.size)
+            )
+        return spectrum
 
 
 @kernel

@@ -35,13 +35,13 @@ class StencilSplit(Split):
 
     def magnitude(self, x: Array) -> Array:
         """Return |Lx| at each grid point."""
-        lx = self.stencil.forward(x).reshape(-1, *x.shape[-self.stencil.ndim :])
-        return np.sqrt(np.einsum("i...,i...->...", lx, lx))
+        return self._length(self.stencil.forward(x))
 
     def reset(self, x: Array) -> float:
         """Start from z = Lx and u = 0."""
-        typical = float(self.magnitude(x).mean())
-        self.state = self.stencil.forward(x), np.ones(x.shape[-self.stencil.ndim :], np.float32)
+        lx = self.stencil.forward(x)
+        typical = float(self._length(lx).mean())
+        self.state = lx, np.ones(x.shape[-self.stencil.ndim :], np.float32)
         self._knee = typical or 1.0
         self._tabulated_at = None
         return typical
@@ -80,6 +80,11 @@ class StencilSplit(Split):
         v, gain = self.state
         flat = gain.reshape(-1)
         over_slabs(_rescale, flat.size, v.size, v.reshape(-1, flat.size), flat, np.float32(factor))
+
+    def _length(self, lx: Array) -> Array:
+        lx = lx.reshape(-1, *lx.shape[-self.stencil.ndim :])
+        squares = np.einsum("i...,i...->...", lx, lx)
+        return np.sqrt(squares, out=squares)
 
     def _tabulate(self, threshold: float) -> None:
         """Sample the shrink factor evenly in m/(m + knee), which covers every magnitude m."""

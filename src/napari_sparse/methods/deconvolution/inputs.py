@@ -15,6 +15,7 @@ COMPUTED = ("widefield", "confocal", "gaussian")
 _FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
 # No computed PSF reaches further than this many voxels, unless its shape is given.
 _FURTHEST = 128
+_NOISE_SAMPLES = 30_000
 
 
 def observed(
@@ -47,8 +48,11 @@ def _saturation(image: Array) -> float | str:
     if not 3 < count < np.count_nonzero(below):
         return "none"
     following = np.count_nonzero(image == image.max(where=below, initial=-np.inf))
-    noisy = noise_level(image, [-1]) > 1e-3 * (top - np.nanmin(image))
-    return float(top) if count > 2 * following and (noisy or top in _FULL_SCALES) else "none"
+    if count <= 2 * following:
+        return "none"
+    rows = image.reshape(-1, image.shape[-1])[:: image.size // _NOISE_SAMPLES | 1]
+    noisy = noise_level(rows, [-1]) > 1e-3 * (top - np.nanmin(image))
+    return float(top) if noisy or top in _FULL_SCALES else "none"
 
 
 def spacing_of(settings: DeconvolutionSettings, ndim: int) -> tuple[float, ...]:
