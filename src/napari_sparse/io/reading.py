@@ -157,7 +157,8 @@ def _read_files(paths: list[Path], hints: Hints) -> Dataset:
         z = [_read_file(path, hints).metadata.get("stage_z") for path in found.paths[: sizes["Z"]]]
     if "Z" in sizes and z and len(set(z) - {None}) == sizes["Z"]:
         steps = {axis: dataset.step(axis) for axis in "YX"}
-        return calibrated_image(dataset.data, dataset.axes, steps, **metadata | {"z": z})
+        metadata["z"] = z
+        return calibrated_image(dataset.data, dataset.axes, steps, **metadata)
     return replace(dataset, metadata=metadata)
 
 

@@ -89,7 +89,8 @@ def _split(vectors: Variable) -> dict[str, Variable | None]:
     """Return the components of an array that has them, in the order u, v, w, last or first."""
     data = vectors.data
     axis = data.ndim - 1 if data.shape[-1] in (2, 3) else 0
-    shape, dims = (each[:axis] + each[axis + 1 :] for each in (data.shape, vectors.dims))
+    shape = data.shape[:axis] + data.shape[axis + 1 :]
+    dims = vectors.dims[:axis] + vectors.dims[axis + 1 :]
     fetches = [partial(_fetch_part, data, axis, number) for number in range(data.shape[axis])]
     return {
         part: Variable(Deferred(shape, data.dtype, fetch), vectors.attrs, dims)

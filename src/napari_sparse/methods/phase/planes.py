@@ -210,7 +210,8 @@ def _find_focus(intensity: Array, lit: Array, z: Array) -> float:
     height, width = (length // 2 * 2 for length in lit.shape)
     corners = [np.s_[i:height:2, j:width:2] for i in (0, 1) for j in (0, 1)]
     inside = inside[corners[0]] if inside.any() else lit[corners[0]]
-    variance = np.array([sum(intensity[k][c] for c in corners)[inside].var() for k in first])
+    binned = (np.sum([intensity[k][corner] for corner in corners], axis=0) for k in first)
+    variance = np.array([plane[inside].var() for plane in binned])
     best = int(np.argmin(variance))
     if not 0 < best < len(z) - 1:
         return 0.0
