@@ -21,6 +21,7 @@ from napari_sparse.solvers.regularised import regularised
 SIZE = 128
 DECIBELS = 30
 
+# The horse is sharp at 650 mm, not at the 450 mm of its source's example.
 HORSE = {"operator": "fresnel", "wavelength": 0.633, "pixel_size": 5.0, "distance": 650e3}
 CHART = {"operator": "angular-spectrum", "wavelength": 0.633, "pixel_size": 6.9, "distance": 30e3}
 DISK = {

@@ -196,6 +196,8 @@ def test_previews(tmp_path):
     volume[0, 0, 0, 0], volume[0, 2, 1, 2], volume[1] = np.nan, 7, 9
     assert np.argwhere(preview(tmp_path, da.from_array(volume), "TZYX")).tolist() == [[1, 2]]
     assert preview(tmp_path, np.full((4, 5), 1j), "YX")[0].tolist() == [0] * 5 + [191] * 5
+    channels = np.array([[[0, 1]], [[900, 0]]], np.float32)
+    assert preview(tmp_path, channels, "CYX").tolist() == [[0, 255, 255, 0]]
     colours = preview(tmp_path, np.arange(4, dtype=np.int32)[None], "YX")[0]
     assert len(np.unique(colours, axis=0)) == 4
     assert not colours[0].any()

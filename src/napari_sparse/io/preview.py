@@ -14,6 +14,7 @@ from napari_sparse.io.deferred import slabs
 # A few hot pixels must not set the contrast.
 _CONTRAST_PERCENTILES = (0.1, 99.9)
 _LONGEST_SIDE = 2048
+_MOST_CHANNELS = 4
 _FLOW_SIDE, _ARROWS_ACROSS = 800, 36
 # Dark blue to orange: white arrows show on all of it.
 _SPEED_COLOURS = np.array([(15, 15, 60), (70, 40, 140), (180, 50, 110), (235, 130, 40)])
@@ -33,19 +34,22 @@ def write_preview(
 
     An image is stretched to its range, a volume is projected by its maximum, complex data shows
     its magnitude beside its phase, and a flow shows arrows over its speed, in the middle plane.
+    The first few channels stand side by side.
 
     Parameters
     ----------
     labels
         Whether to colour the values as labels. By default, 32- and 64-bit integers are.
     """
-    frame = dataset.at({axis: 0 for axis in dataset.axes if axis not in "ZYXSV"})
+    first = {axis: 0 for axis in dataset.axes if axis not in "ZYXSV"}
     if labels is None:
-        labels = frame.data.dtype.kind in "iu" and frame.data.dtype.itemsize >= 4
-    if "V" in frame.axes:
-        picture = _flow(frame)
+        labels = dataset.data.dtype.kind in "iu" and dataset.data.dtype.itemsize >= 4
+    if "V" in dataset.axes:
+        picture = _flow(dataset.at(first))
     else:
-        picture = _labels(_plane(frame)) if labels else _image(_plane(frame))
+        channels = range(min(dataset.sizes.get("C", 1), _MOST_CHANNELS))
+        planes = (_plane(dataset.at({**first, "C": c} if c else first)) for c in channels)
+        picture = Image.fromarray(np.hstack(list(map(_labels if labels else _image, planes))))
         picture.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
     with atomic_write(path, overwrite=overwrite) as partial:
         picture.save(partial, "PNG")
@@ -72,7 +76,7 @@ def _stretched(values: Array) -> Array:
     return np.nan_to_num(np.clip((values - low) / (high - low), 0, 1))
 
 
-def _image(plane: Array) -> Image.Image:
+def _image(plane: Array) -> Array:
     if plane.ndim == 3:
         plane = plane[..., :3] if plane.shape[-1] >= 3 else plane[..., 0]
     if plane.dtype.kind == "c":
@@ -80,14 +84,13 @@ def _image(plane: Array) -> Image.Image:
         shades = np.hstack([_stretched(np.abs(plane)), phase])
     else:
         shades = _stretched(plane)
-    return Image.fromarray(np.rint(255 * shades).astype(np.uint8))
+    return np.rint(255 * shades).astype(np.uint8)
 
 
-def _labels(plane: Array) -> Image.Image:
+def _labels(plane: Array) -> Array:
     hsv = np.stack([plane * _HUE_STEP % 1, np.full(plane.shape, 0.7), plane != 0], -1)
-    return Image.frombytes(
-        "HSV", plane.shape[::-1], (255 * hsv).astype(np.uint8).tobytes()
-    ).convert("RGB")
+    picture = Image.frombytes("HSV", plane.shape[::-1], (255 * hsv).astype(np.uint8).tobytes())
+    return np.asarray(picture.convert("RGB"))
 
 
 def _flow(frame: Dataset) -> Image.Image:
