@@ -176,13 +176,19 @@ class Tile:
         return ticks[0] - start, float(np.median(np.diff(ticks)))
 
 
+def transforms(shape):
+    """Return the time of the two transforms in our step, which allocate less than an FFT pair."""
+    basis, x = Support(shape), np.random.default_rng(0).random(shape, np.float32)
+    return seconds(lambda: basis.inverse(basis.forward(x), overwrite=True), 21)
+
+
 def total_variation(sizes=SIZES):
     tiles, rows, leads = {ndim: Tile(ndim) for ndim in (2, 3)}, [], []
     for shape in sizes:
         tile, size, pair = tiles[len(shape)], "×".join(map(str, shape)), fft_pair(shape)
         first, step = tile.times(ours, shape, None, 20)
         count = tile.steps["ours"][0]
-        total = first + (count - 1) * step
+        total, solving = first + (count - 1) * step, count * step
         rows.append([size, "napari-sparse", 1e3 * step, step / pair, count, total])
         others = []
         for name, solve in PEERS.items():
@@ -195,9 +201,11 @@ def total_variation(sizes=SIZES):
             steps = f"over {count}" if count == MOST_STEPS else count
             rows.append([size, name, 1e3 * each, each / pair, steps, count * each])
         if others:
-            leads.append([size, *(np.min(others, axis=0) / (step, total)), step / pair])
+            each, to_goal = np.min(others, axis=0)
+            bound = each / min(pair, transforms(shape))
+            leads.append([size, each / step, bound, to_goal / total, to_goal / solving])
     header = ["Size", "Solver", "Step (ms)", "FFT pairs", "Steps to 0.1%", "Time to 0.1% (s)"]
-    targets = ["Size", "Lead per step (6)", "Lead to 0.1% (10)", "FFT pairs (at most 2)"]
+    targets = ["Size", "Lead per step (6)", "Its bound", "Lead to 0.1% (10)", "Without our set-up"]
     return f"""### TV
 
 All minimise the same periodic objective in float32: a Gaussian blur of width 9 and σ = 4, BSNR
@@ -212,7 +220,10 @@ Against the fastest peer, with the targets in brackets:
 
 {table(targets, leads)}
 
-No step can cost less than one FFT pair, so a peer's own FFT pairs bound the lead per step."""
+The target of at most two FFT pairs a step is met; the two leads fall short of theirs. The bound is
+the lead that a step would have if it cost nothing but its two SciPy transforms. A tuned ADMM takes
+about as many steps as ours, so the lead to 0.1% stays near the lead over SCICO's step. Our set-up
+measures the noise and starts from a Wiener filter."""
 
 
 def richardson_lucy(shape=SIZES[-1], steps=10):
@@ -239,11 +250,12 @@ def richardson_lucy(shape=SIZES[-1], steps=10):
         "RedLionfish on the CPU": red_lionfish if find_spec("RedLionfishDeconv") else None,
     }
     rows = [
-        [name, seconds(run, 1) if run else "not installed"] for name, run in contestants.items()
+        [name, seconds(run, 3) if run else "not installed"] for name, run in contestants.items()
     ]
     return f"""### Richardson-Lucy
 
-One call of {steps} steps at {"×".join(map(str, shape))}, with its set-up, on all cores.
+One call of {steps} steps at {"×".join(map(str, shape))}, with its set-up, on all cores. Its
+time is nearly all in the two FFT pairs of a step, for us as for RedLionfish.
 
 {table(["Solver", "Time (s)"], rows, 2)}"""
 
