@@ -21,7 +21,7 @@ from napari_sparse.solvers.run import Run
 
 _SHORTEST_INTERVAL = 0.1
 # Frames lie this many times as far apart as it takes to prepare, paint and draw one.
-_WORK_PER_DISPLAY = 6
+_WORK_PER_DISPLAY = 8
 # A longer stall of the GUI thread has some other cause than a frame.
 _LONGEST_STALL = 0.3
 
