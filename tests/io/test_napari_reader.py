@@ -70,3 +70,11 @@ def test_files_that_are_not_ours_are_left_to_others(tmp_path, rng):
     np.savez(tmp_path / "weights.npz", a=np.ones((4, 5)), b=np.ones((4, 5)))
     for path in *tmp_path.iterdir(), tmp_path / "absent.tif", "https://example.org/a.zarr":
         assert get_reader(str(path)) is None, path
+
+
+def test_arrows_are_scaled_to_a_thin_vessel_in_still_tissue(rng):
+    field = rng.normal(0, 0.005, (40, 40, 40, 3)).astype(np.float32)
+    field[:, 20:23, 20:23, 0] = 5
+    _, arguments, _ = vectors_layer(Dataset(field, "ZYXV"), "scan")
+    assert arguments["length"] == pytest.approx(1 / 5, rel=0.01)
+    assert arguments["edge_contrast_limits"][1] == pytest.approx(5, rel=0.01)

@@ -13,8 +13,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 # More arrows than this across a plane cannot be told apart, and more in all make napari slow.
 _ARROWS_ACROSS, _MOST_ARROWS = 64, 100_000
-# Arrows are scaled so that all but the fastest few just reach the next one.
-_FAST_PERCENTILE = 95
+# Fluid counts as still below this share of the typical speed.
+_STILL = 0.1
 
 
 def image_layer(dataset: Dataset, name: str) -> LayerData:
@@ -42,14 +42,26 @@ def vectors_layer(dataset: Dataset, name: str) -> LayerData:
     arguments = _placement(dataset, name, dataset.axes[:-1])
     arguments["metadata"][RECORD_KEY]["dataset"] = dataset
     stride = _strides(dataset)[-1]
-    reach = np.linalg.norm(vectors[:, 1], axis=1)
-    fast = float(np.percentile(reach[reach > 0], _FAST_PERCENTILE)) if reach.any() else 1.0
+    fast = fast_speed(np.linalg.norm(vectors[:, 1], axis=1))
     arguments |= {"length": stride / fast, "edge_width": 0.2 * stride, "vector_style": "arrow"}
     if speed.size:
-        top = float(np.percentile(speed, 99)) or 1.0
+        top = fast_speed(speed, 99)
         arguments |= {"features": {"speed": speed}, "edge_color": "speed"}
         arguments |= {"edge_colormap": "turbo", "edge_contrast_limits": (0.0, top)}
     return vectors, arguments, "vectors"
+
+
+def fast_speed(speeds: Array, percentile: float = 95) -> float:
+    """Return the speed of an arrow that just reaches the next: a percentile where the fluid moves.
+
+    Vessels may fill only a hundredth of a volume, so the typical speed is weighted by speed.
+    """
+    speeds = np.sort(speeds[np.isfinite(speeds) & (speeds > 0)])
+    if not speeds.size:
+        return 1.0
+    total = np.cumsum(speeds, dtype=float)
+    typical = speeds[np.searchsorted(total, total[-1] / 2)]
+    return float(np.percentile(speeds[speeds >= _STILL * typical], percentile))
 
 
 def arrows(dataset: Dataset) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.atomic import atomic_write
 from napari_sparse.io.deferred import slabs
+from napari_sparse.io.layers import fast_speed
 
 # A few hot pixels must not set the contrast.
 _CONTRAST_PERCENTILES = (0.1, 99.9)
@@ -118,10 +119,7 @@ def _draw_arrows(picture: Image.Image, vectors: Array) -> None:
     """Draw vectors, given as complex numbers right + j·down, thinned so that they do not touch."""
     cell = np.divide(picture.size[::-1], vectors.shape)
     strides = np.ceil(_FLOW_SIDE / _ARROWS_ACROSS / cell).astype(int)
-    moving = np.abs(vectors[np.isfinite(vectors) & (vectors != 0)])
-    if not moving.size:
-        return
-    fast, room = np.percentile(moving, 95), 0.9 * (strides * cell).min()
+    fast, room = fast_speed(np.abs(vectors)), 0.9 * (strides * cell).min()
     draw = ImageDraw.Draw(picture)
     for (row, column), vector in np.ndenumerate(vectors[:: strides[0], :: strides[1]]):
         if np.isfinite(vector) and vector:
