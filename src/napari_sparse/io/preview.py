@@ -49,7 +49,7 @@ def write_preview(
         picture = _flow(dataset.at(first))
     else:
         channels = range(min(dataset.sizes.get("C", 1), _MOST_CHANNELS))
-        planes = (_plane(dataset.at({**first, "C": c} if c else first)) for c in channels)
+        planes = (_plane(dataset.at(first | {"C": c})) for c in channels)
         picture = Image.fromarray(np.hstack(list(map(_labels if labels else _image, planes))))
         picture.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
     with atomic_write(path, overwrite=overwrite) as partial:

@@ -76,10 +76,11 @@ class Support(Periodic):
         # Each axis is padded only when its turn comes, which spares the transforms of zeros.
         for axis in reversed(self.axes):
             size, shape = self.shape[axis], list(spectrum.shape)
-            length, shape[axis] = shape[axis], size
+            shape[axis] = size
             wrapped = np.zeros(shape, spectrum.dtype)
-            for index, plane in enumerate(np.moveaxis(spectrum, axis, 0)):
-                np.moveaxis(wrapped, axis, 0)[(index - length // 2) % size] += plane
+            planes, places = np.moveaxis(spectrum, axis, 0), np.moveaxis(wrapped, axis, 0)
+            for index, plane in enumerate(planes):
+                places[(index - len(planes) // 2) % size] += plane
             transform = scipy.fft.rfft if axis == -1 else scipy.fft.fft
             spectrum = transform(
                 wrapped, axis=axis, overwrite_x=True, workers=workers(wrapped.size)

@@ -50,9 +50,11 @@ def _saturation(image: Array) -> float | str:
     following = np.count_nonzero(image == image.max(where=below, initial=-np.inf))
     if count <= 2 * following:
         return "none"
+    if top in _FULL_SCALES:
+        return float(top)
     rows = image.reshape(-1, image.shape[-1])[:: image.size // _NOISE_SAMPLES | 1]
     noisy = noise_level(rows, [-1]) > 1e-3 * (top - np.nanmin(image))
-    return float(top) if noisy or top in _FULL_SCALES else "none"
+    return float(top) if noisy else "none"
 
 
 def spacing_of(settings: DeconvolutionSettings, ndim: int) -> tuple[float, ...]:

@@ -1,6 +1,7 @@
 """From a camera's stack to planes of relative intensity."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -210,7 +211,7 @@ def _find_focus(intensity: Array, lit: Array, z: Array) -> float:
     height, width = (length // 2 * 2 for length in lit.shape)
     corners = [np.s_[i:height:2, j:width:2] for i in (0, 1) for j in (0, 1)]
     inside = inside[corners[0]] if inside.any() else lit[corners[0]]
-    binned = (np.sum([intensity[k][corner] for corner in corners], axis=0) for k in first)
+    binned = (reduce(np.add, (intensity[k][corner] for corner in corners)) for k in first)
     variance = np.array([plane[inside].var() for plane in binned])
     best = int(np.argmin(variance))
     if not 0 < best < len(z) - 1:
