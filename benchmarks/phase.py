@@ -186,8 +186,8 @@ outline.
 {table(["Measure", "Target", "Measured"], summary + real_microscopes() + speed())}
 
 Defaults / weighted TIE-TV with τ tuned on the truth / our choices with τ tuned on the truth. The
-cut field is the middle of a 384² scene, so it is not periodic. `cell` at 20 dB misses the target
-because the default flattens its uneven background, which counts as signal here.
+cut field is the middle of a 384² scene, so it is not periodic. The uneven background of `cell`
+counts as signal here, so the default loses there when it flattens it.
 
 {by_picture}
 

@@ -220,10 +220,10 @@ Against the fastest peer, with the targets in brackets:
 
 {table(targets, leads)}
 
-The target of at most two FFT pairs a step is met; the two leads fall short of theirs. The bound is
-the lead that a step would have if it cost nothing but its two SciPy transforms. A tuned ADMM takes
-about as many steps as ours, so the lead to 0.1% stays near the lead over SCICO's step. Our set-up
-measures the noise and starts from a Wiener filter."""
+The target for our own step is at most two FFT pairs. The bound is the lead that a step would have
+if it cost nothing but its two SciPy transforms. A tuned ADMM takes about as many steps as ours, so
+the lead to 0.1% stays near the lead over SCICO's step. Our set-up measures the noise and starts
+from a Wiener filter."""
 
 
 def richardson_lucy(shape=SIZES[-1], steps=10):
