@@ -15,7 +15,7 @@ from napari_sparse.methods.deconvolution import METHOD
 from napari_sparse.operators.convolution import Support
 from napari_sparse.simulate.deconvolution import expose, field_of, specimen
 from napari_sparse.simulate.measures import add_noise, snr
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search
 
 BOX, SPOT = ns.psf.gaussian((9, 9), 4), ns.psf.gaussian((17, 17), 2)
 AIRY = ns.psf.widefield((25, 25), 0.06, 1.2, 0.52)
@@ -40,7 +40,7 @@ def tuned(image, psf, score, steps=40, **options):
         run.tau = tau
         return -score(run.solve(steps).estimate)
 
-    return -search_tau(loss, run.tau, factor=2, max_trials=14)[1]
+    return -search(loss, run.tau, factor=2, max_trials=14)[1]
 
 
 def best_richardson_lucy(image, psf, score, limit=300):
@@ -69,7 +69,7 @@ def baselines(truth, image, psf):
         return -score(restoration.wiener(padded, psf, balance, clip=False))
 
     return [
-        -search_tau(wiener, 0.01, max_trials=14)[1],
+        -search(wiener, 0.01, max_trials=14)[1],
         best_richardson_lucy(padded, psf, score),
         tuned(padded, psf, score, prior="tv", **PAPER),
     ]

@@ -10,7 +10,7 @@ from napari_sparse.operators.leray import project_periodic
 from napari_sparse.operators.meyer import MeyerFrame
 from napari_sparse.simulate import flow
 from napari_sparse.simulate.measures import add_noise, snr
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search
 
 VOLUME = (28, 28, 28)
 BAND_LIMIT = 0.25
@@ -28,7 +28,7 @@ def oracle(truth, noisy, inputs=None, *, start=None, **options):
         found.append(snr(truth[inside], run.solve(500).estimate[inside]))
         return -found[-1]
 
-    loss(search_tau(loss, start or float(np.std((noisy - truth)[inside])), factor=1.6)[0])
+    loss(search(loss, start or float(np.std((noisy - truth)[inside])), factor=1.6)[0])
     return max(found)
 
 
@@ -117,4 +117,4 @@ def _one_threshold(frame, clean, projected):
         removed[-1] = 0
         return -snr(clean, project_periodic(projected - frame.adjoint(removed), (1,) * len(clean)))
 
-    return -search_tau(loss, float(np.std(projected - clean)), factor=1.6)[1]
+    return -search(loss, float(np.std(projected - clean)), factor=1.6)[1]

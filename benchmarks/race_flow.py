@@ -10,7 +10,7 @@ from benchmarks.common import table
 from benchmarks.flow import smoothn
 from napari_sparse.simulate import flow
 from napari_sparse.simulate.measures import add_noise, snr
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search
 
 SHAPE = (64, 64, 64)
 
@@ -62,7 +62,7 @@ def quality():
         def loss(tau, truth=truth, noisy=noisy):
             return -snr(truth, chambolle(noisy, tau))
 
-        tau, _ = search_tau(loss, float(np.std(noisy - truth)), factor=1.6)
+        tau, *_ = search(loss, float(np.std(noisy - truth)), factor=1.6)
         runs = {
             "scikit-image's TV, τ from the truth": timed(chambolle, noisy, tau),
             "smoothn": timed(smoothn, noisy),

@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from napari_sparse import coherent as coherent
     from napari_sparse import flow as flow
     from napari_sparse import psf as psf
+    from napari_sparse import simulate as simulate
     from napari_sparse.core.dataset import Dataset as Dataset
     from napari_sparse.io.reading import read as read
+    from napari_sparse.io.writing import write as write
     from napari_sparse.methods.base import Result as Result
     from napari_sparse.methods.coherent import reconstruct_coherent as reconstruct_coherent
     from napari_sparse.methods.ct import reconstruct_ct as reconstruct_ct
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from napari_sparse.methods.unmixing import unmix as unmix
     from napari_sparse.priors.dictionaries.atoms import Dictionary as Dictionary
 
-_SUBMODULES = ["coherent", "flow", "psf"]
+_SUBMODULES = ["coherent", "flow", "psf", "simulate"]
 _HOMES = {
     "Dataset": "core.dataset",
     "Dictionary": "priors.dictionaries.atoms",
@@ -46,6 +48,7 @@ _HOMES = {
     "segment_cells": "methods.segmentation",
     "train_dictionary": "methods.dictionaries",
     "unmix": "methods.unmixing",
+    "write": "io.writing",
 }
 __all__ = [*_HOMES, *_SUBMODULES]
 

@@ -64,18 +64,18 @@ def test_an_input_may_be_a_file_beside_the_recipe(path):
 
 
 def test_an_older_format_goes_through_each_migration(path, monkeypatch):
-    def drop_a_step(recipe):
-        return {**recipe, "steps": recipe["steps"][1:]}
+    def upgrade(self, options, recipe_format):
+        return {**options, "max_iter": 10 * options.get("max_iter", 0) + recipe_format}
 
     monkeypatch.setattr(recipes, "RECIPE_FORMAT", 3)
-    monkeypatch.setattr(recipes, "_MIGRATIONS", {1: drop_a_step, 2: drop_a_step})
-    assert [step.method.name for step in load_recipe(path).steps] == ["segment"]
+    monkeypatch.setattr(type(load_recipe(path).steps[0].method), "upgrade", upgrade)
+    assert load_recipe(path).steps[0].options["max_iter"] % 100 == 12
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format: 1", "format: 2", "Update napari-sparse"),
+        ("format: 1", "format: 3", "Update napari-sparse"),
         ("format: 1", "", "not a recipe"),
         (FORMAT_1, "", "not a recipe"),
         (FORMAT_1, "{format: 1, steps: []}", "no steps"),

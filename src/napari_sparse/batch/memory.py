@@ -1,25 +1,9 @@
-"""How much memory a run needs, and sizes as people write them."""
+"""Sizes of memory as people write them."""
 
 import math
 import re
-from typing import Any
 
-from napari_sparse.core.settings import Settings
-from napari_sparse.methods.base import Method, Values
-
-# For a method with no estimate of its own. As measured on phase retrieval and unmixing, a solver
-# holds a few float32 copies of all of its input, and about thirty of the plane that it solves for.
-_BYTES_PER_ELEMENT, _BYTES_PER_PIXEL = 32, 128
 _PREFIXES = ("", "k", "M", "G", "T")
-
-
-def memory_needed(
-    method: Method[Any], shape: tuple[int, ...], settings: Settings, inputs: Values
-) -> int:
-    """Return the peak bytes of one run on a frame of this shape."""
-    if hasattr(method, "memory"):
-        return int(method.memory(shape, settings, inputs))
-    return _BYTES_PER_ELEMENT * math.prod(shape) + _BYTES_PER_PIXEL * math.prod(shape[-2:])
 
 
 def parse_size(text: str) -> int:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_sparse.batch.memory import format_size, memory_needed
+from napari_sparse.batch.memory import format_size
 from napari_sparse.batch.tiles import Box, Shape, Tile, Tiling, plan_tiles, typical_tile
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.settings import Settings
 from napari_sparse.io.limits import describe_shape
 from napari_sparse.io.recipes import Step
 from napari_sparse.methods.base import Values
+from napari_sparse.methods.series import channels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +29,6 @@ class Piece:
 
 class Plan:
     """The pieces of one step on one dataset. Making it refuses what is wrong or cannot fit.
-
-    A method may define these, which are all optional:
-
-    - ``memory(shape, settings, inputs)``, the peak bytes of a run;
-    - ``halo(shape, settings, inputs)``, the overlap that it needs to be solved in tiles;
-    - ``sample(frame, settings, inputs)``, more inputs for the tile that chooses for all;
-    - ``leader(dataset, positions)``, which frame of a channel chooses for the others, and
-      ``unshared``, the settings that each frame or tile still chooses for itself.
 
     Attributes
     ----------
@@ -64,7 +57,7 @@ class Plan:
         """Return the pieces, each pilot before those that follow it."""
         tiles: Sequence[Tile | None] = self.tiling.tiles() if self.tiling else [None]
         pieces: list[Piece] = []
-        for positions in self._groups():
+        for positions in channels(self.dataset, self.axes):
             pilot = len(pieces) + self._pilot(positions)
             for position, tile in itertools.product(positions, tiles):
                 number = len(pieces)
@@ -78,27 +71,19 @@ class Plan:
         dataset = self._blank if piece.tile else self.dataset
         frame, settings, inputs = method.prepare(dataset, piece.position, step.options, step.inputs)
         if chosen:
-            shared = {k: v for k, v in chosen.items() if k not in getattr(method, "unshared", ())}
+            own = {"saturation"} if piece.tile else method.settings.of_frame()
+            shared = {k: v for k, v in chosen.items() if k not in own}
             settings = method.settings.create(settings.model_dump() | shared)
         if piece.tile:
             whole, box = self.dataset.at(piece.position).data, piece.tile.box
             # Given a sample of the whole frame, the pilot chooses what an untiled run would.
-            samples = piece.pilot is None and hasattr(method, "sample")
-            sample = method.sample(whole, settings, inputs) if samples else {}
+            sample = method.sample(whole, settings, inputs) if piece.pilot is None else {}
             aligned = [each.name for each in method.inputs if each.aligned or each.kind == "mask"]
             inputs = {
                 k: _crop(v, whole.shape, box) if k in aligned else v for k, v in inputs.items()
             }
             frame, inputs = replace(frame, data=np.asarray(whole[box])), {**inputs, **sample}
         return frame, settings, _loaded(inputs)
-
-    def _groups(self) -> list[list[dict[str, int]]]:
-        """Return the frames that share their automatic settings: each alone, or by channel."""
-        positions = list(self.dataset.positions(self.axes))
-        if not hasattr(self.step.method, "leader"):
-            return [[position] for position in positions]
-        channels = range(self.outer.get("C", 1))
-        return [[each for each in positions if each.get("C", 0) == channel] for channel in channels]
 
     def _pilot(self, positions: list[dict[str, int]]) -> int:
         """Return which of the pieces of a group of frames makes the choices for all."""
@@ -112,15 +97,15 @@ class Plan:
         method = self.step.method
 
         def need(shape: Shape) -> int:
-            return memory_needed(method, shape, settings, inputs)
+            return method.memory(shape, settings, inputs)
 
         if need(shape) <= memory:
             return need(shape)
         problem = f"A frame of {describe_shape(shape)} needs about {format_size(need(shape))}"
         limit = f"and the limit is {format_size(memory)}. Raise --memory, free some memory"
-        if not hasattr(method, "halo"):
+        if (overlap := method.halo(shape, settings, inputs)) is None:
             raise ValueError(f"{problem} of memory, {limit}, or crop or bin the data.")
-        halo = tuple(map(int, method.halo(shape, settings, inputs)))
+        halo = tuple(map(int, overlap))
         self.tiling = plan_tiles(shape, halo, lambda box: need(box) <= memory)
         if (least := need(self.tiling.largest)) > memory:
             raise ValueError(

@@ -7,7 +7,7 @@ keys are all derived from the fields of a `Settings` subclass.
 import difflib
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
@@ -18,11 +18,22 @@ Auto = Literal["auto"]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+Scope = Literal["series", "frame"]
 
 
-def option(default: Any = ..., *, help: str, unit: str = "", essential: bool = False) -> Any:
-    """Declare a field. One without a default is required; an `essential` one is never folded."""
-    extra: dict[str, Any] = {"unit": unit, "essential": essential}
+def option(
+    default: Any = ...,
+    *,
+    help: str,
+    unit: str = "",
+    essential: bool = False,
+    scope: Scope = "series",
+    group: str = "",
+    when: Mapping[str, tuple[Any, ...]] | None = None,
+) -> Any:
+    """Declare a field, which is required if it has no default. `Option` explains the rest."""
+    extra: dict[str, Any] = {"unit": unit, "essential": essential, "scope": scope}
+    extra |= {"group": group, "when": dict(when or {})}
     return Field(default, description=help, json_schema_extra=extra)
 
 
@@ -34,12 +45,23 @@ class Option:
     help: str
     unit: str
     essential: bool
+    """Whether a form always shows it, not only under More options."""
+    scope: Scope
+    """Whether "auto" is resolved once for a series, or anew in each frame."""
+    group: str
+    """The heading under which a form lists it."""
+    when: Mapping[str, tuple[Any, ...]] = field(hash=False)
+    """It has an effect only while each of these other settings has one of the listed values."""
     required: bool
     default: Any
     words: tuple[str, ...]
     """The literal strings that the field accepts."""
     types: frozenset[type]
     """The other types that it accepts: bool, int, float, str, tuple or NoneType."""
+
+    def applies(self, values: Mapping[str, Any]) -> bool:
+        """Return whether it has an effect, given the other settings."""
+        return all(values[key] in kept for key, kept in self.when.items() if key in values)
 
     def parse(self, text: str) -> Any:
         """Turn typed text into a value; `Settings.create` then validates it."""
@@ -85,22 +107,26 @@ class Settings(BaseModel):
     def options(cls) -> list[Option]:
         """Describe the fields: the method's own first, then those of every solver."""
         described = []
-        for name, field in cls.model_fields.items():
-            extra: Any = field.json_schema_extra
-            leaves = list(_leaves(field.annotation))
+        for name, info in cls.model_fields.items():
+            extra: Any = info.json_schema_extra
+            leaves = list(_leaves(info.annotation))
             described.append(
                 Option(
                     name=name,
-                    help=field.description or "",
-                    unit=extra["unit"],
-                    essential=extra["essential"],
-                    required=field.is_required(),
-                    default=None if field.is_required() else field.default,
+                    help=info.description or "",
+                    **extra,
+                    required=info.is_required(),
+                    default=None if info.is_required() else info.default,
                     words=tuple(leaf for leaf in leaves if isinstance(leaf, str)),
                     types=frozenset(leaf for leaf in leaves if isinstance(leaf, type)),
                 )
             )
         return sorted(described, key=lambda each: each.name in SolverSettings.model_fields)
+
+    @classmethod
+    def of_frame(cls) -> set[str]:
+        """Return the names of the settings that each frame of a series finds for itself."""
+        return {each.name for each in cls.options() if each.scope == "frame"}
 
     @classmethod
     def _explain(cls, error: ValidationError, given: Mapping[str, Any]) -> Iterator[str]:

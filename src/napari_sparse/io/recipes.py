@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -21,8 +21,6 @@ from napari_sparse.methods.base import RECIPE_FORMAT, Method, Values
 
 RECIPE_SUFFIXES = (".yaml", ".yml", ".json")
 
-# When RECIPE_FORMAT rises to n + 1, entry n turns a recipe of format n into one of format n + 1.
-_MIGRATIONS: dict[int, Callable[[Values], Values]] = {}
 # "frames" records what a job chose for each frame, which a replay finds again.
 _STEP_KEYS = ("method", "settings", "automatic", "inputs", "frames")
 _HEADER = "# Repeat this with: napari-sparse run RECIPE INPUT... -o FOLDER\n"
@@ -104,10 +102,10 @@ class Recipe:
     @classmethod
     def from_dict(cls, recipe: Any, folder: Path = Path()) -> Self:
         """Check a recipe in the form of `Result.recipe`. Files that it names lie in `folder`."""
-        recipe = _migrate(recipe)
+        number = _format_of(recipe)
         if not isinstance(recipe.get("steps"), list) or not recipe["steps"]:
             raise ValueError("The recipe has no steps. List at least one under 'steps'.")
-        steps = tuple(_parse_step(step, folder) for step in recipe["steps"])
+        steps = tuple(_parse_step(step, folder, number) for step in recipe["steps"])
         return cls(steps, str(recipe.get("version", __version__)))
 
     def to_dict(self, limit: int = RESULT_LIMIT) -> dict[str, Any]:
@@ -162,7 +160,7 @@ def _parse_file(path: Path) -> Any:
         raise ValueError(f"{path} is not a readable recipe: {fault}") from None
 
 
-def _migrate(recipe: Any) -> Values:
+def _format_of(recipe: Any) -> int:
     number = recipe.get("format") if isinstance(recipe, Mapping) else None
     if not isinstance(number, int) or number < 1:
         raise ValueError("This is not a recipe: one has 'format: 1' and a list of 'steps'.")
@@ -171,18 +169,18 @@ def _migrate(recipe: Any) -> Values:
             f"The recipe has format {number}, and napari-sparse {__version__} reads up to format "
             f"{RECIPE_FORMAT}. Update napari-sparse."
         )
-    for older in range(number, RECIPE_FORMAT):
-        recipe = _MIGRATIONS[older](recipe)
-    return recipe
+    return number
 
 
-def _parse_step(step: Any, folder: Path) -> Step:
+def _parse_step(step: Any, folder: Path, recipe_format: int) -> Step:
     if not isinstance(step, Mapping) or not isinstance(step.get("method"), str):
         raise ValueError("Each step must name its method, as in '- method: phase'.")
     if unknown := [key for key in step if key not in _STEP_KEYS]:
         raise ValueError(f"A step has no entry {unknown[0]!r}. Put options under 'settings'.")
     method = get_method(step["method"])
     options = {str(k): v for k, v in _entry(step, "settings", dict).items() if v is not None}
+    for older in range(recipe_format, RECIPE_FORMAT):
+        options = dict(method.upgrade(options, older))
     declared = {each.name: each for each in method.inputs}
     inputs: dict[str, Any] = {}
     for name, stored in _entry(step, "inputs", dict).items():

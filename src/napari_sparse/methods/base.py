@@ -1,9 +1,10 @@
 """What a method is to its five drivers: function, widget, command, recipe and batch job."""
 
 import inspect
+import math
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Literal, TypeVar
 
@@ -15,8 +16,15 @@ from napari_sparse.core.packing import pack
 from napari_sparse.core.settings import Option, Settings, plain
 from napari_sparse.core.version import __version__
 from napari_sparse.solvers.run import Direct, Run
+from napari_sparse.tuning.samples import contrast, typical
 
-RECIPE_FORMAT = 1
+RECIPE_FORMAT = 2
+
+# Of a longer series, this many frames are read to find a typical one.
+_MOST_READ = 16
+# For a method with no estimate of its own. As measured on phase retrieval and unmixing, a solver
+# holds a few float32 copies of all of its input, and about thirty of the plane that it solves for.
+_BYTES_PER_SAMPLE, _BYTES_PER_PIXEL = 32, 128
 
 S = TypeVar("S", bound=Settings)
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,7 +49,10 @@ class Result:
     notes
         Sentences that say what was chosen or corrected, and what looks wrong.
     extras
-        The method's by-products by name.
+        The method's by-products by name. "residual" is the data less their prediction, in
+        standard deviations of the noise. "remedies" maps a warning to options that mend its cause.
+    warnings
+        Those of the notes that say why this result may be wrong, and what to do about it.
     """
 
     data: Array = field(repr=False)
@@ -52,6 +63,7 @@ class Result:
     recipe: dict[str, Any] = field(repr=False)
     notes: tuple[str, ...] = ()
     extras: Values = field(default_factory=dict, repr=False)
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -87,6 +99,37 @@ class Method(ABC, Generic[S]):
     def preview(self, data: Any, settings: S, inputs: Values) -> Array | None:
         """Return a quick estimate for a live driver to show while `start` is at work."""
         return None
+
+    def draft(self, data: Any, settings: S, inputs: Values) -> Run | None:
+        """Return a run on first guesses, to be steered while `start` is at work on another thread.
+
+        Its τ means what that of the final run does. Nothing of it enters the final result.
+        """
+        return None
+
+    def upgrade(self, options: Values, recipe_format: int) -> Values:
+        """Return the options that give, in the next format, what these gave in `recipe_format`."""
+        return options
+
+    def leader(self, dataset: Dataset, positions: Sequence[Mapping[str, int]]) -> int:
+        """Return which of a channel's frames makes the choices for all: one of typical contrast."""
+        if len(positions) == 1:
+            return 0
+        sampled = np.unique(np.linspace(0, len(positions) - 1, _MOST_READ).astype(int))
+        frames = (np.asarray(dataset.at(positions[index]).data) for index in sampled)
+        return int(sampled[typical(np.array([contrast(frame) for frame in frames]), 1)[0]])
+
+    def memory(self, shape: tuple[int, ...], settings: S, inputs: Values) -> int:
+        """Return the peak bytes of a run on a frame of this shape."""
+        return _BYTES_PER_SAMPLE * math.prod(shape) + _BYTES_PER_PIXEL * math.prod(shape[-2:])
+
+    def halo(self, shape: tuple[int, ...], settings: S, inputs: Values) -> tuple[int, ...] | None:
+        """Return the overlap that tiles need on each side, or None if a frame cannot be cut."""
+        return None
+
+    def sample(self, frame: Any, settings: S, inputs: Values) -> Values:
+        """Return more inputs, with which a tile chooses as the whole, lazy `frame` would."""
+        return {}
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Return the axes that one run takes, in the dataset's order; the rest are looped over."""
@@ -138,8 +181,11 @@ class Method(ABC, Generic[S]):
             step["inputs"] = {name: pack(value) for name, value in inputs.items()}
         return {"format": RECIPE_FORMAT, "version": __version__, "steps": [step]}
 
-    def result(self, run: Run, settings: S, inputs: Values | None = None) -> Result:
-        """Return a copy of a run's present state."""
+    def result(
+        self, run: Run, settings: S, inputs: Values | None = None, *, checked: bool = True
+    ) -> Result:
+        """Return a copy of a run's present state. A passing iterate need not be `checked`."""
+        remarks = run.review() if checked else run
         data = np.array(run.estimate, order="C")
         recipe = self.recipe(run, settings, inputs)
         return Result(
@@ -149,8 +195,9 @@ class Method(ABC, Generic[S]):
             iterations=run.iterations,
             converged=run.converged,
             recipe=recipe,
-            notes=tuple(run.notes),
-            extras=dict(run.extras),
+            notes=tuple(remarks.notes),
+            extras=dict(remarks.extras),
+            warnings=tuple(remarks.warnings),
         )
 
     def solve(

@@ -15,9 +15,9 @@ from napari_sparse.operators.differences import Stencil
 from napari_sparse.priors.potentials import Potential
 from napari_sparse.priors.stencil import StencilSplit
 from napari_sparse.solvers.admm import DataStep
-from napari_sparse.solvers.regularised import StudentLadder, regularised
+from napari_sparse.solvers.regularised import Ladder, regularised
 from napari_sparse.solvers.run import Mapped, Run
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search
 
 _TRIALS = 8
 # Under a non-convex prior, edges go on sharpening long after a convex one has settled.
@@ -94,8 +94,14 @@ class LinearProblem(ABC):
         data, start = self.fit(_CG_ITERATIONS[prior.name])
         if prior.potential is not None:
             assert prior.epsilon is not None
-            return StudentLadder(
-                data, self.stencil, start, tau, tol, prior.epsilon, prior.potential
+            return Ladder(
+                data,
+                StencilSplit(self.stencil, prior.potential),
+                StencilSplit(self.stencil),
+                1 / prior.epsilon,
+                start,
+                tau,
+                tol,
             )
         return regularised(prior.name, data, self.stencil, start, tau, tol, prior.epsilon)
 
@@ -130,7 +136,7 @@ class CrossValidation:
         def risk(epsilon: float) -> float:
             return self._problem.risk(Prior("student", epsilon), slope * epsilon)
 
-        return search_tau(risk, self._problem.first_epsilon, factor=3, max_trials=_TRIALS)[0]
+        return search(risk, self._problem.first_epsilon, factor=3, max_trials=_TRIALS)[0]
 
     @cached_property
     def _slope(self) -> float:
@@ -147,13 +153,13 @@ class CrossValidation:
         energy = inner(steps, steps)
         guess = self._slope * (float(steps.sum()) / (2 * energy) if energy else 1)
         risk = cache(partial(self._problem.risk, prior))
-        best, lowest = search_tau(risk, guess, factor=3, max_trials=_TRIALS)
+        best, lowest, _ = search(risk, guess, factor=3, max_trials=_TRIALS)
         return best if lowest < _CLEAR_GAIN * risk(guess) else guess
 
     def _search(self, prior: Prior, first: float, factor: float) -> float:
         checkpoint("Choosing τ")
         risk = partial(self._problem.risk, prior)
-        return search_tau(risk, first, factor=factor, max_trials=_TRIALS)[0]
+        return search(risk, first, factor=factor, max_trials=_TRIALS)[0]
 
 
 def start_run(problem: LinearProblem, settings: LinearSettings, prior: Prior | None = None) -> Run:

@@ -1,1 +1,3 @@
-"""Phantoms and forward simulations, for samples, tests and benchmarks."""
+"""Simulated instruments with their real flaws, and phantoms for samples, tests and benchmarks."""
+
+__all__: list[str] = []

@@ -1,10 +1,13 @@
-"""From the name of a derivative prior to the solver that suits it."""
+"""From a prior to the solver that suits it."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.operators.differences import Stencil
-from napari_sparse.priors.potentials import Potential, Student
+from napari_sparse.priors.potentials import Student
+from napari_sparse.priors.registry import Prior
+from napari_sparse.priors.splits import Split
 from napari_sparse.priors.stencil import StencilSplit
 from napari_sparse.solvers.admm import Admm, DataStep, Quadratic
 from napari_sparse.solvers.run import Run
@@ -12,6 +15,16 @@ from napari_sparse.solvers.run import Run
 # The convex stage only has to find the edges, not to converge.
 _CONVEX_RESIDUAL = 5e-3
 _CONVEX_STEPS = 100
+
+
+def solver_for(prior: Prior, data: DataStep, start: Array, tau: float, tol: float) -> Run:
+    """Start a solver of ``D(x) + τ·R(x)``, with `data` built for the symbol of this prior R."""
+    if (split := prior.split()) is None:
+        return Quadratic(data, start, tau, tol)
+    if (convex := prior.convex_start()) is None:
+        return Admm(data, split, start, tau, tol)
+    first, weight = convex
+    return Ladder(data, split, cast(Split, first.split()), weight, start, tau, tol)
 
 
 def stencil_for(prior: str, spacing: Sequence[float], *, periodic: bool) -> Stencil:
@@ -39,31 +52,31 @@ def regularised(
         return Quadratic(data, start, tau, tol)
     if prior == "student":
         assert epsilon is not None
-        return StudentLadder(data, stencil, start, tau, tol, epsilon)
+        student = StencilSplit(stencil, Student(epsilon))
+        return Ladder(data, student, StencilSplit(stencil), 1 / epsilon, start, tau, tol)
     return Admm(data, StencilSplit(stencil), start, tau, tol)
 
 
-class StudentLadder(Run):
-    """Student's t prior, warm-started from the Laplace prior of the same steepest slope.
+class Ladder(Run):
+    """A non-convex prior, warm-started from a convex one of the same steepest slope.
 
-    The problem is not convex, so the start decides which minimum is found (Bostan 2016, 3.6).
-    Another `potential` may take Student's place; `epsilon` is then 1 over its steepest slope.
+    The start decides which minimum is found (Bostan 2016, section 3.6). The `convex` split has
+    the weight ``slope·τ``, and a state of the same form as the `final` one.
     """
 
     def __init__(
         self,
         data: DataStep,
-        stencil: Stencil,
+        final: Split,
+        convex: Split,
+        slope: float,
         start: Array,
         tau: float,
         tol: float,
-        epsilon: float,
-        potential: Potential | None = None,
     ) -> None:
         super().__init__(tau, tol)
-        self._student = StencilSplit(stencil, potential or Student(epsilon))
-        self._epsilon = epsilon
-        self._stage = Admm(data, StencilSplit(stencil), start, tau / epsilon, _CONVEX_RESIDUAL)
+        self._final, self._slope = final, slope
+        self._stage = Admm(data, convex, start, tau * slope, _CONVEX_RESIDUAL)
 
     @property
     def estimate(self) -> Array:
@@ -72,14 +85,14 @@ class StudentLadder(Run):
 
     @property
     def _convex(self) -> bool:
-        return self._stage.prior is not self._student
+        return self._stage.prior is not self._final
 
     def warm_start(self, previous: Run) -> None:
         """Start the convex stage from the state of a convex run."""
         self._stage.warm_start(previous)
 
     def _retune(self, previous: float) -> None:
-        self._stage.tau = self.tau / self._epsilon if self._convex else self.tau
+        self._stage.tau = self.tau * self._slope if self._convex else self.tau
 
     def _advance(self) -> float:
         stage = self._stage
@@ -90,8 +103,8 @@ class StudentLadder(Run):
 
     def _climb(self, convex: Admm) -> Admm:
         # Both stages keep the same multiplier μu when their penalties μ = τ/threshold agree.
-        threshold = min(convex.threshold * self._epsilon, self._student.max_threshold)
-        stage = Admm(convex.data, self._student, convex.estimate, self.tau, self.tol, threshold)
-        self._student.state = convex.prior.state
-        self._student.rescale(threshold / (convex.threshold * self._epsilon))
+        threshold = min(convex.threshold / self._slope, self._final.max_threshold)
+        stage = Admm(convex.data, self._final, convex.estimate, self.tau, self.tol, threshold)
+        self._final.state = convex.prior.state
+        self._final.rescale(threshold / (convex.threshold / self._slope))
         return stage

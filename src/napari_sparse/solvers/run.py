@@ -9,7 +9,40 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 
 
-class Run(ABC):
+class Remarks:
+    """What a run has to say beside its estimate.
+
+    Attributes
+    ----------
+    notes
+        Sentences for the user: what was chosen, corrected or looks wrong.
+    warnings
+        Those of the notes that say why the result may be wrong, and what to do about it.
+    extras
+        By-products by name, such as the vectors that were found spurious.
+    """
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.extras: dict[str, Any] = {}
+
+    def warn(self, sentence: str, **remedy: Any) -> None:
+        """Add a warning. Options that would mend its cause go to ``extras["remedies"]``."""
+        self.notes.append(sentence)
+        self.warnings.append(sentence)
+        if remedy:
+            self.extras["remedies"] = {**self.extras.get("remedies", {}), sentence: remedy}
+
+    def take(self, other: "Remarks") -> None:
+        """Add all of the other's remarks."""
+        remedies = {**self.extras.get("remedies", {}), **other.extras.get("remedies", {})}
+        self.notes += other.notes
+        self.warnings += other.warnings
+        self.extras.update(other.extras, **({"remedies": remedies} if remedies else {}))
+
+
+class Run(Remarks, ABC):
     """A solver of ``data term + τ·prior`` that advances one `step` at a time.
 
     Attributes
@@ -22,21 +55,19 @@ class Run(ABC):
         The τ that was chosen from the data, or None if it was given.
     choices
         The value taken by each other setting that was automatic, by the setting's name.
-    notes
-        Sentences for the user: what was chosen, corrected or looks wrong.
-    extras
-        By-products by name, such as the vectors that were found spurious.
+    checks
+        What `review` calls, in order, as ``check(run, remarks)``.
     """
 
     def __init__(self, tau: float, tol: float) -> None:
+        super().__init__()
         self._tau = float(tau)
         self.tol = tol
         self.iterations = 0
         self.residual = math.inf
         self.automatic_tau: float | None = None
         self.choices: dict[str, Any] = {}
-        self.notes: list[str] = []
-        self.extras: dict[str, Any] = {}
+        self.checks: list[Callable[[Any, Remarks], None]] = []
 
     @property
     @abstractmethod
@@ -47,10 +78,10 @@ class Run(ABC):
     def _advance(self) -> float:
         """Take one step and return the residual."""
 
-    def _retune(self, previous: float) -> None:  # noqa: B027
+    def _retune(self, previous: float) -> None:
         """Adapt the state to the new `tau`, where it depends on it."""
 
-    def warm_start(self, previous: "Run") -> None:  # noqa: B027
+    def warm_start(self, previous: "Run") -> None:
         """Take over the state of a run on a similar frame, where there is one that fits."""
 
     @property
@@ -79,6 +110,14 @@ class Run(ABC):
         self.iterations += 1
         if math.isnan(self.residual):
             raise ValueError("The solver diverged. Check the data's range, or use a larger tau.")
+
+    def review(self) -> Remarks:
+        """Return the run's remarks, with what its checks find in the present estimate."""
+        remarks = Remarks()
+        remarks.take(self)
+        for check in self.checks:
+            check(self, remarks)
+        return remarks
 
     def solve(self, max_iter: int, callback: Callable[[Any], object] | None = None) -> Self:
         """Step until converged, at most `max_iter` more times, calling `callback` after each."""

@@ -12,7 +12,7 @@ from napari_sparse.operators.fourier import Periodic
 from napari_sparse.operators.radon import Radon, ramp_filter
 from napari_sparse.solvers.admm import DataStep
 from napari_sparse.solvers.iterative import IterativeStep
-from napari_sparse.solvers.tuning import noise_level
+from napari_sparse.tuning.noise.white import noise_level
 
 _HOLD_OUT_EVERY = 6
 

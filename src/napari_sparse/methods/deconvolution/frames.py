@@ -45,7 +45,7 @@ def solve_frames(
             results.append((result.iterations, result.converged))
             if position is frames[0]:
                 step = result.recipe["steps"][0]
-                chosen = set(step["automatic"]) - set(METHOD.unshared)
+                chosen = set(step["automatic"]) - METHOD.settings.of_frame()
                 shared = {name: step["settings"][name] for name in chosen}
                 leaders.append(result)
     iterations, converged = zip(*results, strict=True)

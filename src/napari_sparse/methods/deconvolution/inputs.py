@@ -9,7 +9,7 @@ from napari_sparse.core.arrays import Array, as_mask, as_numbers
 from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse.psf import confocal, from_beads, gaussian, measured, widefield
 from napari_sparse.psf.optics import Optics
-from napari_sparse.solvers.tuning import noise_level
+from napari_sparse.tuning.noise.white import noise_level
 
 COMPUTED = ("widefield", "confocal", "gaussian")
 _FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]

@@ -1,7 +1,7 @@
 """Deconvolution of one frame, as the widget, the command and the batch job drive it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.methods.base import Input, Method, Values
-from napari_sparse.methods.deconvolution.crops import contrast, layout, survey, typical
+from napari_sparse.methods.deconvolution.crops import layout, survey
 from napari_sparse.methods.deconvolution.inputs import (
     is_computed,
     observed,
@@ -30,8 +30,6 @@ from napari_sparse.solvers.run import Run
 _PRIOR_REACH = 8
 # Peak memory in float32 copies of the support: for TV, and for the trials of any prior.
 _COPIES, _TRIAL_COPIES = 16, 26
-# The frames of a series that are read to find a typical one.
-_MOST_READ = 16
 
 
 class Deconvolution(Method[DeconvolutionSettings]):
@@ -49,8 +47,6 @@ class Deconvolution(Method[DeconvolutionSettings]):
         Input("mask", "The pixels to use. The others are filled in, as NaN is.", "mask"),
         DICTIONARY,
     )
-    unshared = ("saturation",)
-    """The choices that a frame does not take from its `leader`, which may be unsaturated."""
 
     def start(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Run:
         """Estimate the noise, choose the prior and τ, and return the run."""
@@ -68,12 +64,6 @@ class Deconvolution(Method[DeconvolutionSettings]):
         run.automatic_tau = run.tau if automatic else None
         run.notes, run.extras["psf"] = notes, problem.psf
         return run
-
-    def leader(self, dataset: Dataset, positions: Sequence[Mapping[str, int]]) -> int:
-        """Return which of a channel's frames makes the choices for all: one of typical contrast."""
-        sampled = np.unique(np.linspace(0, len(positions) - 1, _MOST_READ).astype(int))
-        frames = (np.asarray(dataset.at(positions[index]).data) for index in sampled)
-        return int(sampled[typical(np.array([contrast(frame) for frame in frames]), 1)[0]])
 
     def preview(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Array | None:
         """Return a Wiener filter's result, where a search is to come."""

@@ -11,7 +11,7 @@ from napari_sparse.methods.deconvolution.problem import Problem
 from napari_sparse.methods.deconvolution.risk import Trials
 from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
 from napari_sparse.priors.dictionaries.atoms import PRIORS as DICTIONARIES
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search
 
 # The first is also the one for images on which the risk cannot be estimated.
 _CANDIDATES = ("hybrid", "tv", "hessian", "laplacian")
@@ -86,7 +86,7 @@ def _search(trials: Trials, settings: DeconvolutionSettings) -> tuple[float, flo
         misfits.append(misfit)
         return value
 
-    tau, value = search_tau(risk, run.tau)
+    tau, value, _ = search(risk, run.tau)
     tau *= _TV_SHARE if settings.prior == "tv" else 1
     return max(tau, least * (min(misfits) > _DOUBTFUL_MISFIT)), value, min(misfits)
 

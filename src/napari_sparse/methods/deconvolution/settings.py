@@ -78,6 +78,7 @@ class DeconvolutionSettings(DictionarySettings):
         "auto",
         help="The result's level where there is no specimen. auto: the offset, or where "
         "nonnegative is auto too, the flat ground of a 2D image.",
+        scope="frame",
         unit="counts",
     )
     offset: float | Auto = option("auto", help="What the camera reads in the dark.", unit="counts")
@@ -90,7 +91,10 @@ class DeconvolutionSettings(DictionarySettings):
         unit="counts",
     )
     saturation: float | Literal["auto", "none"] = option(
-        "auto", help="Pixels at or above this level are left out of the fit.", unit="counts"
+        "auto",
+        help="Pixels at or above this level are left out of the fit.",
+        unit="counts",
+        scope="frame",
     )
     immersion_index: Positive | None = option(
         None, help="The immersion's refractive index. By default air, water or oil, by the NA."

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.flow.field import Field
-from napari_sparse.solvers.tuning import noise_level
+from napari_sparse.tuning.noise.white import noise_level
 
 _ENOUGH_WINDOWS = 100
 # More add nothing to the estimate's precision.

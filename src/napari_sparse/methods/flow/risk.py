@@ -13,7 +13,7 @@ from napari_sparse.methods.flow.field import Field
 from napari_sparse.methods.flow.noise import noisy_points
 from napari_sparse.methods.flow.priors import QUADRATIC, Prior, filled
 from napari_sparse.solvers.run import Run
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search as search_along
 
 NOISELESS = 1e-4
 """Of the field's variation: below this noise level, single precision cannot measure a risk."""
@@ -84,7 +84,7 @@ class Stein:
 
         if search and self.field.noise > NOISELESS:
             factor, trials = (2.0 + prior.order, 14) if prior.name in QUADRATIC else (1.7, 7)
-            tau, _ = search_tau(
+            tau, *_ = search_along(
                 lambda t: self.risk(solve(t)), tau, factor=factor, max_trials=trials
             )
         runs[0].tol /= 2
@@ -157,7 +157,7 @@ def choose_time_weight(field: Field) -> float:
                 miss = (run.solve(_TRIAL_STEPS).estimate - field.values)[:, hidden]
                 return inner(miss, miss * field.weights[hidden])
 
-            tau, least = search_tau(error, tau, factor=4, max_trials=5)
+            tau, least, _ = search_along(error, tau, factor=4, max_trials=5)
             if least >= best[0]:
                 break
             tau, best = max(tau, 0.01), (least, weight)

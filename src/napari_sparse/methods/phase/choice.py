@@ -10,7 +10,7 @@ from napari_sparse.operators.fourier import Mirrored
 from napari_sparse.solvers.diagonal import DiagonalStep
 from napari_sparse.solvers.regularised import regularised, stencil_for
 from napari_sparse.solvers.run import Run
-from napari_sparse.solvers.tuning import search_tau
+from napari_sparse.tuning.search import search
 
 _SAMPLE_SIDE = 256
 _STEPS_PER_TRIAL = 20
@@ -163,4 +163,4 @@ def _least_risk(problem: LinearProblem, prior: str) -> tuple[float, float]:
         fit, other = (basis.filter(run.solve(_STEPS_PER_TRIAL).estimate, root) for run in runs)
         return inner(fit - data, fit - data) + 2 * inner(other - fit, probe) / _PROBE
 
-    return search_tau(risk, first, max_trials=5)
+    return search(risk, first, max_trials=5)[:2]

@@ -11,7 +11,7 @@ from skimage.restoration import inpaint_biharmonic
 from napari_sparse.core.arrays import Array, as_numbers
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.phase.settings import PhaseSettings
-from napari_sparse.solvers.tuning import noise_level
+from napari_sparse.tuning.noise.white import noise_level
 
 _SMALLEST_SIDE = 8
 # Light below this fraction of the typical level is taken for a field stop.

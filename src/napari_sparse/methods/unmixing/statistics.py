@@ -15,7 +15,7 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.operators.convolution import Support, reach
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.mixing import Modes, multiply, source_symbol
-from napari_sparse.solvers.tuning import noise_level
+from napari_sparse.tuning.noise.white import noise_level
 
 # The lowest frequencies are all used, since a wide blur passes no others. The rest are sampled.
 _LOWEST, _SAMPLED = 600, 1400

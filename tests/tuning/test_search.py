@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from napari_sparse.solvers.tuning import noise_level, search_tau
+from napari_sparse.tuning.noise.white import noise_level
+from napari_sparse.tuning.search import search
 
 
 def test_noise_level_ignores_edges_ramps_and_gaps(rng):
@@ -12,4 +13,4 @@ def test_noise_level_ignores_edges_ramps_and_gaps(rng):
 
 @pytest.mark.parametrize("best", [0.02, 1.0, 30.0])
 def test_search_finds_the_minimum_on_either_side(best):
-    assert search_tau(lambda tau: np.log(tau / best) ** 2 + 2, 1.0) == pytest.approx((best, 2))
+    assert search(lambda tau: np.log(tau / best) ** 2 + 2, 1.0) == pytest.approx((best, 2, 0))

@@ -1,0 +1,1 @@
+"""Choosing and checking without the truth: noise, samples, risk, the search for τ, checks."""

@@ -1,0 +1,1 @@
+"""Estimates of the noise in data, one module for each model of it."""
