@@ -149,6 +149,14 @@ class Method(ABC, Generic[S]):
         """Give the output of one frame its axes and calibration."""
         return frame.with_data(data, frame.axes)
 
+    def dataset_of(self, frame: Dataset, result: Result, settings: S) -> Dataset:
+        """Return the result of one frame as it is saved: described, and with its warnings."""
+        output = self.describe(frame, result.data, settings)
+        # The input may be a result itself, whose warnings hold for all that is made from it.
+        warnings = list(dict.fromkeys([*frame.metadata.get("warnings", ()), *result.warnings]))
+        kept = {"warnings": warnings} if warnings else {}
+        return replace(output, metadata={**output.metadata, **kept})
+
     def prepare(
         self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
     ) -> tuple[Dataset, S, Values]:
