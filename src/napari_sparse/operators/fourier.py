@@ -15,6 +15,42 @@ def fast_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(scipy.fft.next_fast_len(int(length), real=True) for length in shape)
 
 
+def fft2(field: Array, band: Sequence[int] | None = None, *, overwrite: bool = False) -> Array:
+    """Return the unnormalised FFT over the last two axes; leading axes are a batch.
+
+    With `band`, a shape no larger than the field's, only that many of the lowest frequencies are
+    returned, in the FFT's order. With `overwrite`, `field` may be destroyed or reused.
+    """
+    count = workers(2 * field.size)
+    for axis in -1, -2:
+        field = scipy.fft.fft(field, axis=axis, overwrite_x=overwrite, workers=count)
+        field, overwrite = _resized(field, axis, (band or field.shape)[axis]), True
+    return field
+
+
+def ifft2(spectrum: Array, shape: Sequence[int] | None = None, *, overwrite: bool = False) -> Array:
+    """Return the inverse of `fft2`, on a grid of `shape` whose higher frequencies are zero."""
+    for axis in -2, -1:
+        padded = _resized(spectrum, axis, (shape or spectrum.shape)[axis])
+        overwrite, count = overwrite or padded is not spectrum, workers(2 * padded.size)
+        spectrum = scipy.fft.ifft(padded, axis=axis, overwrite_x=overwrite, workers=count)
+        overwrite = True
+    return spectrum
+
+
+def _resized(spectrum: Array, axis: int, length: int) -> Array:
+    """Drop the highest frequencies along `axis`, or add them as zeros."""
+    if length == spectrum.shape[axis]:
+        return spectrum
+    shape, kept = list(spectrum.shape), min(length, spectrum.shape[axis])
+    shape[axis] = length
+    out = np.zeros(shape, spectrum.dtype)
+    source, target = np.moveaxis(spectrum, axis, 0), np.moveaxis(out, axis, 0)
+    target[: (kept + 1) // 2] = source[: (kept + 1) // 2]
+    target[length - kept // 2 :] = source[len(source) - kept // 2 :]
+    return out
+
+
 class Basis(ABC):
     """A transform over the last ``len(shape)`` axes of real arrays; leading axes are a batch."""
 
