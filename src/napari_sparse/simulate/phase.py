@@ -1,12 +1,16 @@
 """Transparent cells, and the defocus stack that a microscope records of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.fft
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
+
+# In radians: a cell ends where its phase falls below this.
+_OUTLINE = 0.05
+_PLACES = 60
 
 
 def defocus_stack(
@@ -53,3 +57,46 @@ def cells(shape: tuple[int, int], radius: float, count: int, seed: int = 0) -> t
     granules = ndimage.gaussian_filter(rng.standard_normal(shape), radius / 25)
     phase += 0.03 * np.minimum(phase, 0.6) * (granules / granules.std()).astype(np.float32)
     return ndimage.gaussian_filter(phase, 1), labels
+
+
+def round_cell(radius: float, height: float, rng: np.random.Generator) -> Array:
+    """Return the phase of a rounded cell: between a ball and a soft dome, with granules."""
+    side = 2 * int(1.2 * radius) + 7
+    y, x = np.indices((side, side)) - side // 2
+    turned = (y + 1j * x) * np.exp(2j * np.pi * rng.random())
+    stretch = rng.uniform(1, 1.2)
+    inside = 1 - ((turned.real / stretch) ** 2 + (turned.imag * stretch) ** 2) / radius**2
+    dome = inside.clip(0) ** rng.uniform(0.5, 1.5)
+    granules = ndimage.gaussian_filter(rng.standard_normal(dome.shape), radius / 12)
+    dome *= 1 + 0.02 * granules / granules.std()
+    return ndimage.gaussian_filter(height * dome / dome.max(), 0.7).astype(np.float32)
+
+
+def dish(
+    shape: tuple[int, int],
+    cover: float,
+    draw: Callable[[np.random.Generator], Array],
+    seed: int = 0,
+) -> tuple[Array, Array]:
+    """Return the phase and the labels of cells that cover a share of a periodic dish.
+
+    `draw` returns the phase of one cell, with zeros round it, such as a `round_cell` or one cut
+    from a real image. Each settles on the freest of a few places, and overlapping cells add up.
+    """
+    rng = np.random.default_rng(seed)
+    phase, tallest = np.zeros((2, *shape), np.float32)
+    labels = np.zeros(shape, np.int32)
+    for label in range(1, labels.size):
+        if np.mean(labels > 0) >= cover:
+            break
+        cell = draw(rng)[: shape[0], : shape[1]]
+        body = cell > _OUTLINE
+        places = [
+            np.ix_(*((a + np.arange(m)) % n for a, m, n in zip(at, cell.shape, shape, strict=True)))
+            for at in rng.integers(0, shape, (_PLACES, 2))
+        ]
+        place = min(places, key=lambda each: np.count_nonzero(labels[each][body]))
+        phase[place] += cell
+        labels[place] = np.where(body & (cell > tallest[place]), label, labels[place])
+        tallest[place] = np.maximum(tallest[place], cell)
+    return phase, labels
