@@ -3,7 +3,7 @@ import pytest
 
 import napari_sparse as ns
 from napari_sparse.methods.mri import METHOD
-from napari_sparse.methods.mri.problem import Encoding
+from napari_sparse.operators.encoding import Encoding
 from napari_sparse.simulate import mri
 from napari_sparse.simulate.ct import shepp_logan
 from napari_sparse.simulate.measures import add_noise, snr

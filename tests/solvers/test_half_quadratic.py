@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from napari_sparse.operators.linear import MatrixOperator
+from napari_sparse.operators.base import MatrixOperator
 from napari_sparse.priors.magnitude import MagnitudePrior
 from napari_sparse.solvers.half_quadratic import HalfQuadratic
 from tests.helpers import random_array

@@ -1,20 +1,21 @@
 import numpy as np
 import pytest
 
-from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Mirrored
+from napari_sparse.priors.registry import Tv
 from napari_sparse.solvers.iterative import IterativeStep, probe_gram
 from tests.helpers import random_array
 
 SIZE = 20
 BASIS = Mirrored((SIZE,))
-STENCIL = Stencil.gradient((1,), periodic=False)
+PRIOR = Tv((1,), periodic=False)
+STENCIL = PRIOR.stencil
 SMOOTH = np.array([STENCIL.adjoint(STENCIL.forward(row)) for row in np.eye(SIZE)])
 
 
 def step_for(gram, back, support=None):
     eigenvalues = probe_gram(gram.dot, BASIS, (SIZE,))
-    return IterativeStep(gram.dot, back, STENCIL, BASIS, eigenvalues, 0 * back, 2, support)
+    return IterativeStep(gram.dot, back, PRIOR, BASIS, eigenvalues, 0 * back, 2, support)
 
 
 @pytest.mark.parametrize("free", [SIZE, 12])

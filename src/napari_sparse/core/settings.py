@@ -17,7 +17,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 Auto = Literal["auto"]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=1)]
+MOST_PIXELS = 16_384
+"""The longest side of an array whose size a setting gives."""
+Count = Annotated[int, Field(ge=1, le=10**7)]
+Length = Annotated[int, Field(ge=1, le=MOST_PIXELS)]
 Scope = Literal["series", "frame"]
 
 
@@ -155,9 +158,11 @@ class SolverSettings(Settings):
     tau: NonNegative | Auto = option(
         "auto", help="Weight of the prior: more is smoother, less is sharper and noisier."
     )
-    max_iter: Count = option(500, help="Stop after this many steps.")
+    max_iter: Count = option(500, help="Stop after this many steps.", group="Solver")
     tol: NonNegative = option(
-        1e-3, help="Stop when the relative residual is below this; 0 runs exactly max_iter steps."
+        1e-3,
+        help="Stop when the relative residual is below this; 0 runs exactly max_iter steps.",
+        group="Solver",
     )
 
 

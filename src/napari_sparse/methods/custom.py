@@ -1,28 +1,27 @@
 """A user's own linear operator and own potential, on the solver of MRI and CT."""
 
 from collections.abc import Callable
-from copy import copy
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_sparse.core.arrays import Array, as_numbers, inner, norm
+from napari_sparse.core.arrays import Array, as_numbers, norm
 from napari_sparse.core.settings import Count, option
 from napari_sparse.methods.base import Callback, Method, Result, Values
-from napari_sparse.methods.linear import LinearProblem, LinearSettings, Prior, start_run
+from napari_sparse.methods.inversion import InversionSettings, PriorName, cg_iterations, invert
+from napari_sparse.operators.base import MatrixOperator
 from napari_sparse.operators.channels import from_channels, to_channels
-from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Mirrored
-from napari_sparse.operators.linear import MatrixOperator
 from napari_sparse.priors.potentials import Tabulated
+from napari_sparse.priors.registry import OwnPotential, Prior, Tv
 from napari_sparse.solvers.admm import DataStep
 from napari_sparse.solvers.iterative import IterativeStep, probe_gram
 from napari_sparse.solvers.run import Run
+from napari_sparse.tuning.noise.white import noise_level
+from napari_sparse.tuning.risk import generalised_cross_validation
+from napari_sparse.tuning.validation import Validated
 
-# The data are nudged by this share of the misfit: clear of rounding, yet within the noise.
-_NUDGE = 0.5
 # With a sparse prior the plain score smooths too little, so a degree of freedom counts for more.
 _FREEDOM_COST = 1.05
 # The first estimate is a Tikhonov solution of this weight, for an operator of unit gain.
@@ -33,10 +32,10 @@ _CG_FACTOR = 2
 _TYPICAL_STEPS = np.geomspace(0.01, 0.3, 16)
 
 
-class CustomSettings(LinearSettings):
+class CustomSettings(InversionSettings):
     """The layout of the unknown image, and one more prior."""
 
-    prior: Literal["auto", "tikhonov", "tv", "student", "potential"] = option(  # type: ignore[assignment]
+    prior: Literal[PriorName, "potential"] = option(  # type: ignore[assignment]
         "auto", help="auto is your potential if you give one, and otherwise tv."
     )
     shape: tuple[Count, ...] | Count | None = option(
@@ -45,9 +44,10 @@ class CustomSettings(LinearSettings):
     )
 
 
-class CustomProblem(LinearProblem):
+class OwnMeasurement(Validated):
     """Measurements by any operator."""
 
+    periodic = False
     # The risk rests on the difference of two solutions, so each must be precise.
     trial_tol = 2e-4
     trial_steps = 30
@@ -56,67 +56,63 @@ class CustomProblem(LinearProblem):
         self._operator = operator
         self._complex = operator.is_complex or np.iscomplexobj(data)
         grid = operator.input_shape
-        self._shape = (2, *grid) if self._complex else grid
-        self.stencil = Stencil.gradient((1,) * len(grid), periodic=False)
+        self.ndim, self._shape = len(grid), (2, *grid) if self._complex else grid
         self._basis = Mirrored(grid)
-        real, imaginary = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), (2, *data.shape))
-        self._probe = real + 1j * imaginary if self._complex else real
         self.gain = self._largest_gain()
         self._gram = probe_gram(self._normal, self._basis, self._shape)
         size = float(np.abs(data).max()) or 1.0
-        self._data = data / size
-        start = self.fit(1)[1]
+        self.data = (data / size).astype(np.complex64 if self._complex else np.float32)
+        gradient = Tv((1,) * self.ndim, periodic=False)
+        start = self._start(gradient)
         peak = float(np.abs(start).max()) or 1.0
-        self.first_epsilon = float(np.abs(self.stencil.forward(start)).mean()) / peak or 1.0
+        self.first_epsilon = float(np.abs(gradient.stencil.forward(start)).mean()) / peak or 1.0
         # The search comes from above, because below the best τ the risk is flat and noisy.
         self.first_tau = 2 * self.first_epsilon
-        self._data /= peak
+        self.data /= peak
         self.scale = size * peak / self.gain
+        self.variance = noise_level(self.data, range(self.data.ndim)) ** 2 or 1.0
 
-    def fit(self, iterations: int) -> tuple[DataStep, Array]:
+    def predict(self, x: Array) -> Array:
+        """Return Ax."""
+        return self._operator.forward(from_channels(x) if self._complex else x) / self.gain
+
+    def data_step(self, prior: Prior) -> tuple[DataStep, Array]:
         """Return the CG step and a smooth first estimate."""
-        back = self._adjoint(self._data)
-        step = partial(IterativeStep, self._normal, back, self.stencil, self._basis, self._gram)
-        start = step(np.zeros_like(back), 10).solve(np.zeros_like(back), _START_PENALTY)
-        return step(start, _CG_FACTOR * iterations), start
+        start = self._start(prior)
+        return self._step(prior, start, _CG_FACTOR * cg_iterations(prior)), start
 
     def risk(self, prior: Prior, tau: float) -> float:
-        """Return the generalised cross-validation score, with a random probe for its trace.
+        """Return the generalised cross-validation score.
 
         Holding data out would judge how well gaps are filled, which says little about denoising.
         """
-        misfit = self._data - self._forward(self.trial(prior, tau))
-        power = inner(misfit, misfit)
-        if not power:
-            return 0.0
-        nudge = self._probe * (_NUDGE * norm(misfit) / norm(self._probe))
-        nudged = copy(self)
-        nudged._data = self._data + nudge
-        change = nudged._data - self._forward(nudged.trial(prior, tau)) - misfit
-        cost = 1 if prior.name == "tikhonov" else _FREEDOM_COST
-        unfitted = 1 - cost * (1 - inner(change, nudge) / inner(nudge, nudge))
-        # A nearly perfect fit has no score. It gets a huge one that leads to larger misfits.
-        return power / unfitted**2 if unfitted > 0 else 1e30 / power
+        cost = 1 if prior.degree == 2 else _FREEDOM_COST
+        return generalised_cross_validation(self, lambda each: each.trial(prior, tau), cost)
 
     def output(self, x: Array) -> Array:
         """Return the image, complex if the data or the operator is."""
-        return (from_channels(x) if self._complex else x) * np.float32(self.scale)
+        return super().output(from_channels(x) if self._complex else x)
 
-    def _forward(self, x: Array) -> Array:
-        return self._operator.forward(from_channels(x) if self._complex else x) / self.gain
+    def _start(self, prior: Prior) -> Array:
+        zeros = np.zeros(self._shape, np.float32)
+        return self._step(prior, zeros, 10).solve(zeros.copy(), _START_PENALTY)
+
+    def _step(self, prior: Prior, start: Array, iterations: int) -> DataStep:
+        back = self._adjoint(self.data)
+        return IterativeStep(self._normal, back, prior, self._basis, self._gram, start, iterations)
 
     def _adjoint(self, data: Array) -> Array:
         image = self._operator.adjoint(data) / self.gain
         return to_channels(image) if self._complex else image
 
     def _normal(self, x: Array) -> Array:
-        return self._adjoint(self._forward(x))
+        return self._adjoint(self.predict(x))
 
     def _largest_gain(self) -> float:
         """Estimate the operator's norm by a few power iterations."""
         x = np.random.default_rng(0).random(self._shape, np.float32)
         for _ in range(5):
-            image = self._forward(x / norm(x))
+            image = self.predict(x / norm(x))
             gain = norm(image)
             x = self._adjoint(image / gain)
         return gain
@@ -140,13 +136,17 @@ class Custom(Method[CustomSettings]):
         operator = MatrixOperator(inputs.get("operator"), settings.shape, data.shape)
         if not 1 <= len(operator.input_shape) <= 3:
             raise ValueError(f"shape must have 1 to 3 axes, not {operator.input_shape}.")
-        problem, function = CustomProblem(data, operator), inputs.get("potential")
+        measurement, function = OwnMeasurement(data, operator), inputs.get("potential")
         if settings.prior != "auto" and (settings.prior == "potential") != (function is not None):
             raise ValueError(
                 'A potential goes with prior="potential" or "auto", and only with them.'
             )
-        prior = None if function is None else _tabulate(function, problem.scale)
-        return start_run(problem, settings, prior)
+        prior = None if function is None else _tabulate(function, measurement)
+        run = invert(measurement, settings, prior)
+        if data.shape != operator.input_shape:
+            # Only in data that are an image do neighbours tell the noise, which scales a residual.
+            run.checks.clear()
+        return run
 
 
 METHOD = Custom()
@@ -186,8 +186,9 @@ def reconstruct_linear(
     return METHOD.solve(data, options, {"operator": operator, "potential": potential}, callback)
 
 
-def _tabulate(function: Any, scale: float) -> Prior:
+def _tabulate(function: Any, measurement: Validated) -> Prior:
     """Return a user's potential as a prior on the scaled image."""
+    scale = measurement.scale
     if not callable(function):
         raise ValueError("The potential must be a function of an array, such as numpy.sqrt.")
     potential = Tabulated(lambda magnitude: function(scale * magnitude))
@@ -197,4 +198,5 @@ def _tabulate(function: Any, scale: float) -> Prior:
             f"The potential must rise, and never fall, on magnitudes up to {scale:.2g}. "
             "It is a cost: the negative logarithm of a density."
         )
-    return Prior("potential", float(1 / (rises / _TYPICAL_STEPS).max()), potential)
+    epsilon = float(1 / (rises / _TYPICAL_STEPS).max())
+    return OwnPotential((1,) * measurement.ndim, epsilon, potential, periodic=False)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array, as_numbers
 from napari_sparse.core.threads import workers
+from napari_sparse.operators.base import Operator
 from napari_sparse.operators.fourier import fast_shape
-from napari_sparse.operators.linear import Operator
 
 
 def fft(field: Array, shape: Sequence[int] | None = None) -> Array:

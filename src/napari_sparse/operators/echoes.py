@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from napari_sparse.core.arrays import Array, as_numbers
 from napari_sparse.core.threads import workers
 from napari_sparse.core.watch import checkpoint
+from napari_sparse.operators.base import Operator
 from napari_sparse.operators.coherent import as_positive, as_shape, convolve, fft
-from napari_sparse.operators.linear import Operator
 
 SPEED_OF_LIGHT = 299_792_458.0
 _NUFFT_ACCURACY = 1e-7

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array, as_mask, as_numbers
+from napari_sparse.operators.base import Operator
 from napari_sparse.operators.coherent import (
     as_positive,
     as_shape,
@@ -15,7 +16,6 @@ from napari_sparse.operators.coherent import (
     fft,
     ifft,
 )
-from napari_sparse.operators.linear import Operator
 
 
 class FourierHologram(Operator):

@@ -11,7 +11,7 @@ import scipy.fft
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
-from napari_sparse.operators.linear import Operator
+from napari_sparse.operators.base import Operator
 
 # Fine bins per detector pixel. A footprint is misplaced by at most 1/64 pixel.
 _FINE = 32
@@ -117,14 +117,23 @@ def footprint(distance: Array, angle: Array) -> Array:
 
 
 def ramp_filter(sinogram: Array) -> Array:
-    """Filter each projection by |f|, sampled in space so that the mean comes out right."""
-    detectors = sinogram.shape[-1]
-    length = scipy.fft.next_fast_len(2 * detectors, real=True)
+    """Filter each projection by |f|."""
+    return _filtered(sinogram, 1)[..., : sinogram.shape[-1]]
+
+
+def root_ramp_filter(sinogram: Array) -> Array:
+    """Filter each projection by √|f|, and keep what spreads beyond the detector."""
+    return _filtered(sinogram, 0.5)
+
+
+def _filtered(sinogram: Array, power: float) -> Array:
+    """Filter by a power of |f|, which is sampled in space so that the mean comes out right."""
+    length = scipy.fft.next_fast_len(2 * sinogram.shape[-1], real=True)
     lag = np.minimum(np.arange(length), length - np.arange(length))
     taps = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
     taps[0] = 0.25
-    response = scipy.fft.rfft(taps).real.astype(np.float32)
-    return scipy.fft.irfft(scipy.fft.rfft(sinogram, length) * response, length)[..., :detectors]
+    response = np.maximum(scipy.fft.rfft(taps).real, 0).astype(np.float32) ** power
+    return scipy.fft.irfft(scipy.fft.rfft(sinogram, length) * response, length)
 
 
 @kernel

@@ -192,7 +192,7 @@ class Laplacian(Prior):
 
 @dataclass(frozen=True)
 class Wavelet(Prior):
-    """The magnitudes of an undecimated wavelet transform. It needs a periodic basis."""
+    """The magnitudes of an undecimated wavelet transform. Its symbol needs a periodic basis."""
 
     name = "wavelet"
     LEVELS: ClassVar[dict[int, int]] = {1: 4, 2: 3, 3: 2}
@@ -209,6 +209,10 @@ class Wavelet(Prior):
     def symbol(self, basis: Basis) -> Array:
         """Return the summed power of the detail bands."""
         return self.transform.symbol(basis)
+
+    def normal(self, x: Array, basis: Basis) -> Array:
+        """Apply the transform and its adjoint, which is exact in a mirrored basis too."""
+        return self.transform.adjoint(self.transform.forward(x))
 
     def split(self) -> Split:
         """Return the split that shrinks each level."""

@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 
 from napari_sparse.core.arrays import Array, norm
-from napari_sparse.operators.linear import Operator
+from napari_sparse.operators.base import Operator
 from napari_sparse.priors.magnitude import MagnitudePrior
 from napari_sparse.solvers.cg import conjugate_gradient
 from napari_sparse.solvers.run import Run

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_sparse.core.arrays import Array, norm
-from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Basis
+from napari_sparse.priors.registry import Prior
 from napari_sparse.solvers.admm import DataStep
 from napari_sparse.solvers.cg import conjugate_gradient
 from napari_sparse.solvers.diagonal import DiagonalStep
@@ -25,8 +25,8 @@ class IterativeStep(DataStep):
     ----------
     normal, back
         The map AᵀA, and Aᵀy.
-    stencil
-        L.
+    prior
+        It gives LᵀL.
     basis, gram
         A transform, and the approximate eigenvalues of AᵀA in it.
     start
@@ -41,15 +41,15 @@ class IterativeStep(DataStep):
         self,
         normal: Callable[[Array], Array],
         back: Array,
-        stencil: Stencil,
+        prior: Prior,
         basis: Basis,
         gram: Array,
         start: Array,
         iterations: int,
         support: Array | None = None,
     ) -> None:
-        self._normal, self._back, self._stencil = normal, back, stencil
-        self._inverse = DiagonalStep(basis, gram, 0 * basis.forward(back), stencil.symbol(basis))
+        self._normal, self._back, self._prior = normal, back, prior
+        self._inverse = DiagonalStep(basis, gram, 0 * basis.forward(back), prior.symbol(basis))
         self._x = start
         self._iterations = iterations
         self._support = support
@@ -60,7 +60,7 @@ class IterativeStep(DataStep):
         """Return the improved solution."""
 
         def smooth(x: Array) -> Array:
-            return penalty * self._stencil.adjoint(self._stencil.forward(x))
+            return penalty * self._prior.normal(x, self._inverse.basis)
 
         def apply(x: Array) -> Array:
             return self._confine(self._normal(x) + smooth(x))

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array, inner
 from napari_sparse.solvers.run import Remarks
+from napari_sparse.tuning.measurement import Measurement
 from napari_sparse.tuning.search import Found
 
 # Gaussian noise passes this once in 15,000 samples. Wilder ones must not decide a check alone.
@@ -34,6 +35,14 @@ def correlation(residual: Array, axes: Sequence[int] = (-2, -1)) -> float:
         if power:
             found.append(inner(lines[1:], lines[:-1]) / power)
     return float(np.mean(found)) if found else 0.0
+
+
+def unexplained(measurement: Measurement, x: Array) -> float:
+    """Return the size of the residual that is not noise, as a share of the data's variation."""
+    errors = measurement.data - measurement.predict(x)
+    excess = inner(errors, errors) / errors.size - float(np.mean(measurement.variance))
+    variation = float(measurement.data.var())
+    return float((max(excess, 0) / variation) ** 0.5) if variation else 0.0
 
 
 def report_edge(remarks: Remarks, found: Found) -> None:

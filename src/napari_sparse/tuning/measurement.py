@@ -13,6 +13,9 @@ from napari_sparse.solvers.regularised import solver_for
 from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.samples import Box
 
+# The variance that single precision adds to data of about 1.
+_ROUNDING = 1e-14
+
 
 class Measurement(ABC):
     """Data y and their model, ``y = predict(x) + noise``, scaled so that x is about 1.
@@ -92,4 +95,4 @@ class Measurement(ABC):
         return np.where(np.isfinite(residual), residual, 0).astype(self.data.dtype)
 
     def _standardised(self, errors: Array) -> Array:
-        return errors / np.sqrt(np.maximum(self.variance, 1e-30)).astype(np.float32)
+        return errors / np.sqrt(np.maximum(self.variance, _ROUNDING)).astype(np.float32)

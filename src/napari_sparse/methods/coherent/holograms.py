@@ -8,9 +8,9 @@ from napari_sparse.core.arrays import Array, as_numbers
 from napari_sparse.methods.coherent import offaxis
 from napari_sparse.methods.coherent.settings import CoherentSettings
 from napari_sparse.methods.coherent.system import System
+from napari_sparse.operators.base import Operator
 from napari_sparse.operators.coherent import as_shape, fft
 from napari_sparse.operators.holography import FourierHologram, Propagation
-from napari_sparse.operators.linear import Operator
 
 # From soft X-rays to terahertz waves, in µm: a value outside is in nanometres or metres.
 _WAVELENGTHS = (1e-5, 150.0)

@@ -10,10 +10,10 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.coherent.dispatch import build_system
+from napari_sparse.methods.coherent.instruments import build_system
 from napari_sparse.methods.coherent.echoes import radar_geometry, ultrasound_grid
 from napari_sparse.methods.coherent.offaxis import phase_of
-from napari_sparse.methods.coherent.problem import DELTA, EPSILON, Problem, slope_per_tau
+from napari_sparse.methods.coherent.measurement import DELTA, EPSILON, Problem, slope_per_tau
 from napari_sparse.methods.coherent.settings import CoherentSettings
 from napari_sparse.operators.holography import far_spacing
 from napari_sparse.priors.magnitude import MagnitudePrior

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.operators.linear import Operator
+from napari_sparse.operators.base import Operator
 
 
 @dataclass(frozen=True)

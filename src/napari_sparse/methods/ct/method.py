@@ -9,18 +9,22 @@ from pydantic import Field
 
 from napari_sparse.core.arrays import Array, as_numbers
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.core.settings import Auto, Count, Positive, option
+from napari_sparse.core.settings import MOST_PIXELS, Auto, Count, Positive, option
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.ct.problem import CtProblem
+from napari_sparse.methods.ct.measurement import Projections
 from napari_sparse.methods.ct.sinogram import find_centre, is_truncated, line_integrals
-from napari_sparse.methods.linear import LinearSettings, start_run
+from napari_sparse.methods.inversion import InversionSettings, invert
 from napari_sparse.operators.radon import Radon
-from napari_sparse.solvers.run import Run
+from napari_sparse.solvers.run import Remarks, Run
+from napari_sparse.tuning.checks import unexplained
+from napari_sparse.tuning.start import MeasuredRun
 
 _BYTES_PER_PIXEL = 128
+# Well above what the pixel grid and the prior leave over with the right geometry.
+_POOR_FIT = 0.1
 
 
-class CtSettings(LinearSettings):
+class CtSettings(InversionSettings):
     """The scan's geometry."""
 
     angles: tuple[float, ...] | Positive = option(
@@ -34,13 +38,16 @@ class CtSettings(LinearSettings):
         help="Where the rotation axis falls on the detector, whose first pixel is at 0.",
         unit="pixels",
         essential=True,
+        # A tilted axis crosses each row of the detector elsewhere.
+        scope="frame",
     )
-    size: Annotated[int, Field(ge=2)] | None = option(
+    size: Annotated[int, Field(ge=2, le=MOST_PIXELS)] | None = option(
         None,
         help="The image's side, by default the detector's length. It must hold the whole object.",
         unit="pixels",
+        group="Geometry",
     )
-    max_iter: Count = option(200, help="Stop after this many steps.")
+    max_iter: Count = option(200, help="Stop after this many steps.", group="Solver")
 
 
 class Scan(NamedTuple):
@@ -50,7 +57,7 @@ class Scan(NamedTuple):
     angles: Array
     size: int
     centre: float
-    notes: list[str]
+    remarks: Remarks
 
 
 class Ct(Method[CtSettings]):
@@ -71,8 +78,9 @@ class Ct(Method[CtSettings]):
     def start(self, data: Any, settings: CtSettings, inputs: Values) -> Run:
         """Normalise the counts, find the axis and choose τ."""
         scan = _scan(data, settings, inputs)
-        run = start_run(CtProblem(scan.sinogram, scan.angles, scan.size, scan.centre), settings)
-        run.notes += scan.notes
+        run = invert(Projections(scan.sinogram, scan.angles, scan.size, scan.centre), settings)
+        run.take(scan.remarks)
+        run.checks.append(_check_fit)
         if settings.centre == "auto":
             run.choices["centre"] = scan.centre
         return run
@@ -122,9 +130,8 @@ def reconstruct_ct(
 ) -> Result:
     """Reconstruct a slice from a parallel-beam sinogram.
 
-    Minimises ``½‖Rx − y‖² + τ·Σ Φ(|∇x|)`` by ADMM with preconditioned conjugate gradients, where R
-    is the Radon transform of linear B-splines. Φ(m) is m² for "tikhonov", m for "tv" and
-    log(1 + m²/ε²) for "student" (Bostan 2016, section 4.4.3).
+    Minimises ``½‖Ax − y‖² + τ·R(x)`` by ADMM with preconditioned conjugate gradients, where A is
+    the Radon transform of linear B-splines and R the prior (Bostan 2016, section 4.4.3).
 
     Parameters
     ----------
@@ -143,11 +150,12 @@ def reconstruct_ct(
 
 
 def _scan(data: Any, settings: CtSettings, inputs: Values) -> Scan:
-    sinogram, notes = _sinogram(data, inputs)
+    remarks = Remarks()
+    sinogram, remarks.notes = _sinogram(data, inputs)
     angles = _angles(settings.angles, sinogram.shape)
     detectors = sinogram.shape[1]
     if is_truncated(sinogram):
-        notes.append(
+        remarks.warn(
             "The sinogram does not fall to zero at its edges. If it holds raw counts, give flat; "
             "if the object is wider than the detector, expect a bright rim."
         )
@@ -155,11 +163,25 @@ def _scan(data: Any, settings: CtSettings, inputs: Values) -> Scan:
     if centre == "auto":
         found = find_centre(sinogram, angles)
         centre = float(detectors // 2) if found is None else found
-        doubt = "could not be found, and is taken to be" if found is None else "is"
-        notes.append(f"The rotation axis {doubt} at pixel {centre:g}.")
+        if found is None:
+            remarks.warn(
+                f"The rotation axis could not be found, and is taken to be at pixel {centre:g}. "
+                "If features end in arcs, give centre."
+            )
+        else:
+            remarks.notes.append(f"The rotation axis is at pixel {centre:g}.")
     elif not 0 <= centre <= detectors - 1:
         raise ValueError(f"centre is {centre:g}, but the detector runs from 0 to {detectors - 1}.")
-    return Scan(sinogram, angles, settings.size or detectors, centre, notes)
+    return Scan(sinogram, angles, settings.size or detectors, centre, remarks)
+
+
+def _check_fit(run: MeasuredRun, remarks: Remarks) -> None:
+    share = unexplained(run.measurement, run.solver.estimate)
+    if share > _POOR_FIT:
+        remarks.warn(
+            f"The slice leaves {share:.0%} of the sinogram unexplained, beyond the noise. Check "
+            "angles and centre, whether the object moved, and whether tau is too large."
+        )
 
 
 def _sinogram(data: Any, inputs: Values) -> tuple[Array, list[str]]:

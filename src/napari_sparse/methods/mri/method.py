@@ -11,17 +11,17 @@ from napari_sparse.core.arrays import Array, as_mask, as_numbers
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.linear import LinearSettings, start_run
+from napari_sparse.methods.inversion import InversionSettings, invert
 from napari_sparse.methods.mri.coils import calibration_region, estimate_sensitivities
-from napari_sparse.methods.mri.problem import MriProblem
+from napari_sparse.methods.mri.measurement import KSpace
 from napari_sparse.solvers.run import Run
 
 
-class Mri(Method[LinearSettings]):
+class Mri(Method[InversionSettings]):
     """Compressed sensing, with SENSE where there are several coils."""
 
     name = "mri"
-    settings = LinearSettings
+    settings = InversionSettings
     inputs = (
         Input(
             "mask",
@@ -37,10 +37,10 @@ class Mri(Method[LinearSettings]):
         ),
     )
 
-    def start(self, data: Any, settings: LinearSettings, inputs: Values) -> Run:
+    def start(self, data: Any, settings: InversionSettings, inputs: Values) -> Run:
         """Find the mask and the sensitivities, and choose τ."""
         kspace, mask = _measurements(data, inputs.get("mask"))
-        notes = [f"{mask.mean():.1%} of k-space is sampled.", *_doubts(kspace, mask)]
+        notes = [f"{mask.mean():.1%} of k-space is sampled."]
         maps, extras = None, {}
         if "sensitivities" in inputs:
             maps = _given_maps(inputs["sensitivities"], kspace.shape)
@@ -52,12 +52,13 @@ class Mri(Method[LinearSettings]):
             notes.append(
                 f"{coils} coils were calibrated on the central {height} × {width} samples."
             )
-        run = start_run(MriProblem(kspace, mask, maps), settings)
+        run = invert(KSpace(kspace, mask, maps), settings)
         run.notes += notes
         run.extras.update(extras)
+        _check_centre(run, kspace, mask)
         return run
 
-    def preview(self, data: Any, settings: LinearSettings, inputs: Values) -> Array:
+    def preview(self, data: Any, settings: InversionSettings, inputs: Values) -> Array:
         """Return the root sum of squares of the zero-filled images."""
         kspace, _ = _measurements(data, inputs.get("mask"))
         views = np.fft.fftshift(np.fft.ifft2(kspace, norm="ortho"), (1, 2))
@@ -70,13 +71,13 @@ class Mri(Method[LinearSettings]):
 
     def prepare(
         self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
-    ) -> tuple[Dataset, LinearSettings, Values]:
+    ) -> tuple[Dataset, InversionSettings, Values]:
         """Slice a mask or maps that differ from frame to frame along with the data."""
         given = {name: value for name, value in inputs.items() if value is not None}
         dataset = replace(dataset, extras={**dataset.extras, **given})
         return super().prepare(dataset, position, options, {})
 
-    def describe(self, frame: Dataset, data: Array, settings: LinearSettings) -> Dataset:
+    def describe(self, frame: Dataset, data: Array, settings: InversionSettings) -> Dataset:
         """Drop the coil axis."""
         return frame.with_data(data, "YX")
 
@@ -95,9 +96,9 @@ def reconstruct_mri(
 ) -> Result:
     """Reconstruct a complex image from undersampled Cartesian k-space.
 
-    Minimises ``½·Σ‖M·F(S·x) − y‖² + τ·Σ Φ(|∇x|)`` by ADMM, where the first sum runs over the
-    coils with their sensitivities S, F is the centred, orthonormal FFT and M the mask. Φ(m) is m²
-    for "tikhonov", m for "tv" and log(1 + m²/ε²) for "student" (Bostan 2016, section 4.4.2).
+    Minimises ``½·Σ‖M·F(S·x) − y‖² + τ·R(x)`` by ADMM, where the sum runs over the coils with
+    their sensitivities S, F is the centred, orthonormal FFT, M the mask and R the prior (Bostan
+    2016, section 4.4.2).
 
     Parameters
     ----------
@@ -148,15 +149,17 @@ def _given_maps(value: Any, shape: tuple[int, ...]) -> Array:
     return maps
 
 
-def _doubts(kspace: Array, mask: Array) -> list[str]:
-    """Say what suggests that the input is not centred k-space."""
+def _check_centre(run: Run, kspace: Array, mask: Array) -> None:
+    """Warn if the input does not look like centred k-space with its centre sampled."""
     strength = np.abs(kspace).sum(axis=0)
     peak = np.unravel_index(strength.argmax(), mask.shape)
     if strength.any() and np.abs(np.divide(peak, mask.shape) - 0.5).max() > 0.3:
-        return [
+        run.warn(
             "The strongest sample is far from the centre. This should be k-space, not an image, "
             "with the zero frequency in the middle: apply numpy.fft.fftshift."
-        ]
-    if not mask[len(mask) // 2, mask.shape[1] // 2]:
-        return ["The zero frequency was not sampled, so the image's mean is uncertain."]
-    return []
+        )
+    elif not mask[len(mask) // 2, mask.shape[1] // 2]:
+        run.warn(
+            "The zero frequency was not sampled, so the image's mean is uncertain. Check the "
+            "mask, or acquire the centre of k-space."
+        )

@@ -16,7 +16,7 @@ from napari_sparse.methods.base import Callback, Input, Method, Result, Values
 from napari_sparse.methods.dictionaries import DICTIONARY
 from napari_sparse.methods.unmixing.kernels import as_kernels, as_measurements
 from napari_sparse.methods.unmixing.prior import Prior
-from napari_sparse.methods.unmixing.problem import Problem
+from napari_sparse.methods.unmixing.measurement import Problem
 from napari_sparse.methods.unmixing.settings import UnmixingSettings
 from napari_sparse.methods.unmixing.statistics import Statistics
 from napari_sparse.operators.convolution import Support

@@ -10,8 +10,8 @@ from napari_sparse.methods.coherent.echoes import radar_system, ultrasound_syste
 from napari_sparse.methods.coherent.holograms import hologram_system
 from napari_sparse.methods.coherent.settings import CoherentSettings, foreign_parameters
 from napari_sparse.methods.coherent.system import System
+from napari_sparse.operators.base import MatrixOperator, Operator
 from napari_sparse.operators.coherent import ComplexPsf
-from napari_sparse.operators.linear import MatrixOperator, Operator
 
 
 def build_system(data: Any, settings: CoherentSettings, inputs: Values, custom: Any) -> System:

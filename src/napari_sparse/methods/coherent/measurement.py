@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from napari_sparse.core.arrays import Array, inner, norm
-from napari_sparse.operators.linear import Operator
+from napari_sparse.operators.base import Operator
 from napari_sparse.priors.magnitude import MagnitudePrior
 from napari_sparse.solvers.half_quadratic import HalfQuadratic
 

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from napari_sparse.operators.linear import MatrixOperator
+from napari_sparse.operators.base import MatrixOperator
 from tests.helpers import assert_adjoint, random_array
 
 
