@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 METHODS = {
     "phase": ("phase", "Retrieve quantitative phase from a defocus stack."),
-    "segment": ("segmentation", "Segment and measure the cells in a phase image."),
+    "segment": ("segmentation", "Segment, measure and track the cells in phase images."),
     "deconvolve": ("deconvolution", "Deconvolve a 2D or 3D fluorescence image."),
     "flow": ("flow", "Denoise and fill a vector field."),
     "unmix": ("unmixing", "Separate and deblur sources that the measurements mix."),

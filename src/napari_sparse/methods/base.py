@@ -15,7 +15,7 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.packing import pack
 from napari_sparse.core.settings import Option, Settings, plain
 from napari_sparse.core.version import __version__
-from napari_sparse.solvers.run import Direct, Run
+from napari_sparse.solvers.run import Direct, Remarks, Run
 from napari_sparse.tuning.samples import contrast, typical
 
 RECIPE_FORMAT = 2
@@ -156,6 +156,10 @@ class Method(ABC, Generic[S]):
         warnings = list(dict.fromkeys([*frame.metadata.get("warnings", ()), *result.warnings]))
         kept = {"warnings": warnings} if warnings else {}
         return replace(output, metadata={**output.metadata, **kept})
+
+    def finish(self, table: Values, settings: S, remarks: Remarks) -> Values:
+        """Return the table of a whole series, given its frames' tables one after another."""
+        return table
 
     def prepare(
         self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
