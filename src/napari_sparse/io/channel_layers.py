@@ -1,0 +1,96 @@
+"""An image's channels as coloured layers, and back."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.layers import LayerData, image_layer
+from napari_sparse.io.record import RECORD_KEY
+
+# More channels than this are a spectrum, which is easier to see on a slider.
+_MOST_CHANNELS = 6
+_CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
+# The colour of light up to each wavelength in µm.
+_LIGHT_COLOURS = {0.48: "blue", 0.5: "cyan", 0.555: "green", 0.575: "yellow", 0.65: "red"}
+_PER_CHANNEL = ("wavelength", "excitation", "channel_names")
+
+
+def channel_layers(dataset: Dataset, name: str, levels: Sequence[Any] = ()) -> list[LayerData]:
+    """Return one coloured layer for each of a few channels, or else a single layer.
+
+    `levels` are the coarser levels of a pyramid. A channel's layer notes its index as "channel"
+    and the dataset's axes as "joined", so that `join_channels` can undo the split.
+    """
+    count = dataset.sizes.get("C", 1)
+    data, arguments, kind = image_layer(dataset, name)
+    if dataset.data.dtype.kind == "c":
+        return [(data, arguments, kind)]
+    if not 1 < count <= _MOST_CHANNELS or kind == "labels" or "S" in dataset.axes:
+        return [_pyramid((data, arguments, kind), levels)]
+    layers, where = [], dataset.axes.index("C")
+    for index, colour in enumerate(channel_colours(dataset)):
+        channel = replace(dataset.at({"C": index}), metadata=_of_channel(dataset, index))
+        data, arguments, kind = image_layer(channel, f"{name} {channel_name(dataset, index)}")
+        noted = {"channel": index, "joined": dataset.axes, "group": name, "count": count}
+        arguments["metadata"][RECORD_KEY] |= noted
+        arguments |= {"colormap": colour, "blending": "additive"}
+        coarser = [level[(*[slice(None)] * where, index)] for level in levels]
+        layers.append(_pyramid((data, arguments, kind), coarser))
+    return layers
+
+
+def channel_name(dataset: Dataset, index: int) -> str:
+    """Return the name that the file gives a channel, or else its number."""
+    names = _of_channel(dataset, index).get("channel_names")
+    return str(names[0]) if names and names[0] else f"channel {index}"
+
+
+def channel_colours(dataset: Dataset) -> list[str]:
+    """Return a colour map for each channel: that of its light, where that tells them apart."""
+    count = dataset.sizes["C"]
+    lights = [_of_channel(dataset, index).get("wavelength") for index in range(count)]
+    colours = [
+        next((colour for top, colour in _LIGHT_COLOURS.items() if light < top), "magenta")
+        for light in lights
+        if light
+    ]
+    return colours if len(set(colours)) == count else list((_CHANNEL_COLOURS * count)[:count])
+
+
+def join_channels(channels: Sequence[Dataset], axes: str) -> Dataset:
+    """Return channels of one shape as a dataset with `axes`, and their optics as lists."""
+    metadata = dict(channels[0].metadata)
+    for key in _PER_CHANNEL:
+        values = [each.metadata.get(key) for each in channels]
+        if key == "channel_names":
+            values = [each[0] if each else "" for each in values]
+        if any(values):
+            metadata[key] = values
+    if warnings := [text for each in channels for text in each.metadata.get("warnings", ())]:
+        metadata["warnings"] = list(dict.fromkeys(warnings))
+    extras = dict(channels[0].extras)
+    for key, array in extras.items():
+        parts = [each.extras.get(key) for each in channels]
+        if all(np.shape(part) == channels[0].data.shape for part in parts):
+            extras[key] = array if parts[-1] is array else np.stack(parts, axes.index("C"))
+    data = np.stack([each.data for each in channels], axes.index("C"))
+    return replace(channels[0].with_data(data, axes), metadata=metadata, extras=extras)
+
+
+def _of_channel(dataset: Dataset, index: int) -> dict[str, Any]:
+    metadata = dict(dataset.metadata)
+    for key in _PER_CHANNEL:
+        values = metadata.pop(key, None)
+        if isinstance(values, list | tuple):
+            values = values[index] if len(values) == dataset.sizes.get("C", 1) else None
+        if values is not None:
+            metadata[key] = [values] if key == "channel_names" else values
+    return metadata
+
+
+def _pyramid(layer: LayerData, levels: Sequence[Any]) -> LayerData:
+    data, arguments, kind = layer
+    return ([data, *levels], arguments | {"multiscale": True}, kind) if levels else layer
