@@ -144,6 +144,9 @@ class Measurement:
             field = self._normalise(raw, spurious, settings)
         self.extras["spurious"], self.extras["filled"] = np.zeros((2, *self._domain.shape), bool)
         self.extras["spurious"][self._box], self.extras["filled"][self._box] = spurious, field.gaps
+        kinds = [~self._domain, self.extras["spurious"], self.extras["filled"]]
+        self.extras["status"] = np.select(kinds, [3, 1, 2]).astype(np.uint8)
+        self.extras["domain"] = self._domain
         if spurious.any():
             self.notes.append(f"Replaced {spurious.sum()} spurious vector(s).")
         if missing := np.count_nonzero(raw.gaps):

@@ -68,6 +68,7 @@ class Flow(Method[FlowSettings]):
             run.notes.append("The noise is that of windows that overlap by half.")
         run.notes += measured.notes
         run.extras = {**measured.extras, "noise": found["noise"]}
+        run.extras["error"] = measured.restore(np.zeros_like(field.values)) * 0 + found["noise"]
         return run
 
     def preview(self, data: Any, settings: FlowSettings, inputs: Values) -> Array | None:
@@ -114,6 +115,15 @@ class Flow(Method[FlowSettings]):
             return output
         fluid = np.isfinite(data[..., 0])
         return replace(output, valid=fluid, domain=None if fluid.all() else fluid)
+
+    def dataset_of(self, frame: Dataset, result: Result, settings: FlowSettings) -> Dataset:
+        """Add each vector's status and expected error. An empty vector is still in the fluid."""
+        output = super().dataset_of(frame, result, settings)
+        if not frame.axes.endswith("V") or "status" not in result.extras:
+            return output
+        kept = {name: result.extras[name] for name in ("status", "error") if name in result.extras}
+        fluid = result.extras["domain"]
+        return replace(output, extras=kept, domain=None if fluid.all() else fluid)
 
     def memory(self, shape: tuple[int, ...], settings: FlowSettings, inputs: Values) -> int:
         """Return the peak number of bytes that one run takes."""
