@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.threads import workers
+from napari_sparse.operators.fft.lines import Lines
 
 
 def fast_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -21,34 +21,20 @@ def fft2(field: Array, band: Sequence[int] | None = None, *, overwrite: bool = F
     With `band`, a shape no larger than the field's, only that many of the lowest frequencies are
     returned, in the FFT's order. With `overwrite`, `field` may be destroyed or reused.
     """
-    count = workers(2 * field.size)
+    if field.dtype == np.float32:
+        field, overwrite = field.astype(np.complex64), True
     for axis in -1, -2:
-        field = scipy.fft.fft(field, axis=axis, overwrite_x=overwrite, workers=count)
-        field, overwrite = _resized(field, axis, (band or field.shape)[axis]), True
+        lines = Lines("complex", field.shape[axis], axis, 2)
+        field = lines.forward(field, (band or field.shape)[axis], overwrite=overwrite or axis == -2)
     return field
 
 
 def ifft2(spectrum: Array, shape: Sequence[int] | None = None, *, overwrite: bool = False) -> Array:
     """Return the inverse of `fft2`, on a grid of `shape` whose higher frequencies are zero."""
     for axis in -2, -1:
-        padded = _resized(spectrum, axis, (shape or spectrum.shape)[axis])
-        overwrite, count = overwrite or padded is not spectrum, workers(2 * padded.size)
-        spectrum = scipy.fft.ifft(padded, axis=axis, overwrite_x=overwrite, workers=count)
-        overwrite = True
+        lines = Lines("complex", (shape or spectrum.shape)[axis], axis, 2)
+        spectrum = lines.inverse(spectrum, overwrite=overwrite or axis == -1)
     return spectrum
-
-
-def _resized(spectrum: Array, axis: int, length: int) -> Array:
-    """Drop the highest frequencies along `axis`, or add them as zeros."""
-    if length == spectrum.shape[axis]:
-        return spectrum
-    shape, kept = list(spectrum.shape), min(length, spectrum.shape[axis])
-    shape[axis] = length
-    out = np.zeros(shape, spectrum.dtype)
-    source, target = np.moveaxis(spectrum, axis, 0), np.moveaxis(out, axis, 0)
-    target[: (kept + 1) // 2] = source[: (kept + 1) // 2]
-    target[length - kept // 2 :] = source[len(source) - kept // 2 :]
-    return out
 
 
 class Basis(ABC):
@@ -83,24 +69,54 @@ class Basis(ABC):
         return self.inverse(spectrum, overwrite=True)
 
 
-class Periodic(Basis):
-    """The real FFT, unnormalised: the image repeats."""
+class _Separable(Basis):
+    """A basis that transforms one axis after the other, the last one first.
 
-    periodic = True
+    An image may be smaller than `shape`: it then lies at the grid's start, followed by zeros.
+    `crop` is the shape of the part at the grid's start that is returned. Lines that hold only
+    those zeros, or that lie outside the crop, are not transformed.
+    """
 
     def forward(self, image: Array, *, overwrite: bool = False) -> Array:
-        """Return the half spectrum."""
-        return scipy.fft.rfftn(image, axes=self.axes, workers=workers(image.size))
+        """Return the spectrum."""
+        return self._forward(self.axes, image, overwrite)
 
-    def inverse(self, spectrum: Array, *, overwrite: bool = False) -> Array:
+    def inverse(
+        self, spectrum: Array, *, overwrite: bool = False, crop: Sequence[int] | None = None
+    ) -> Array:
         """Return the image."""
-        # In two calls, because irfftn would allocate a second spectrum on every step.
-        count = workers(2 * spectrum.size)
-        if len(self.axes) > 1:
-            spectrum = scipy.fft.ifftn(
-                spectrum, axes=self.axes[:-1], overwrite_x=overwrite, workers=count
-            )
-        return scipy.fft.irfft(spectrum, self.shape[-1], workers=count)
+        return self._inverse(self.axes, spectrum, overwrite, crop or self.shape)
+
+    def filter(self, image: Array, response: Array, *, crop: Sequence[int] | None = None) -> Array:
+        """Multiply the spectrum by `response`, while the first axis's lines are in the cache."""
+        (first, *rest), crop = self.axes, crop or self.shape
+        image = self._forward(rest, image, False)
+        image = self._lines(first).filter(image, response, crop[first], overwrite=bool(rest))
+        return self._inverse(rest, image, True, crop)
+
+    def _lines(self, axis: int) -> Lines:
+        if not self.periodic:
+            return Lines("cosine", self.shape[axis], axis, len(self.shape))
+        return Lines("real" if axis == -1 else "complex", self.shape[axis], axis, len(self.shape))
+
+    def _forward(self, axes: Sequence[int], array: Array, overwrite: bool) -> Array:
+        for axis in reversed(axes):
+            array, overwrite = self._lines(axis).forward(array, overwrite=overwrite), True
+        return array
+
+    def _inverse(
+        self, axes: Sequence[int], array: Array, overwrite: bool, crop: Sequence[int]
+    ) -> Array:
+        for axis in axes:
+            array = self._lines(axis).inverse(array, crop[axis], overwrite=overwrite)
+            overwrite = True
+        return array
+
+
+class Periodic(_Separable):
+    """The real FFT, unnormalised and halved along the last axis: the image repeats."""
+
+    periodic = True
 
     def frequencies(self) -> list[Array]:
         """Return the FFT's frequencies, only the non-negative ones along the last axis."""
@@ -108,23 +124,10 @@ class Periodic(Basis):
         return list(np.ix_(*(line.astype(np.float32) for line in lines)))
 
 
-class Mirrored(Basis):
+class Mirrored(_Separable):
     """The orthonormal DCT-II: the image is reflected at its edges, so they need not match."""
 
     periodic = False
-
-    def forward(self, image: Array, *, overwrite: bool = False) -> Array:
-        """Return the cosine coefficients."""
-        return scipy.fft.dctn(
-            image, axes=self.axes, norm="ortho", overwrite_x=overwrite, workers=workers(image.size)
-        )
-
-    def inverse(self, spectrum: Array, *, overwrite: bool = False) -> Array:
-        """Return the image."""
-        count = workers(spectrum.size)
-        return scipy.fft.idctn(
-            spectrum, axes=self.axes, norm="ortho", overwrite_x=overwrite, workers=count
-        )
 
     def frequencies(self) -> list[Array]:
         """Return the frequencies of the cosines."""

@@ -1,0 +1,162 @@
+"""The kernels that copy lines into a block, transform it, and copy them out.
+
+Arrays come as float32 with three axes, a complex number as two floats. Source and target may be
+the same array. `start` and `stop` count blocks, and `block`, `other` and `spare` are workspace.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
+from napari_sparse.operators.fft.butterflies import ELEMENT, fft_block
+from napari_sparse.operators.fft.plans import Plan
+from napari_sparse.operators.fft.vectors import (
+    LANES,
+    load,
+    load_pairs,
+    load_some,
+    prefetch,
+    store,
+    store_pairs,
+    transpose,
+)
+
+_inlined = register_jitable(forceinline=True, _nrt=False)
+
+
+@_inlined
+def _add(block: Array, places: Array, weights: Array, index: int, value: Any) -> None:
+    """Add input vector `index` to its places in the block."""
+    terms, i = places.shape[1], np.uintp(index)
+    if terms == 1:
+        store(block, places[i, 0], weights[i, 0] * value)
+        return
+    store(block, places[i, 0], load(block, places[i, 0]) + weights[i, 0] * value)
+    store(block, places[i, 1], load(block, places[i, 1]) + weights[i, 1] * value)
+    if terms == 4:
+        store(block, places[i, 2], load(block, places[i, 2]) + weights[i, 2] * value)
+        store(block, places[i, 3], load(block, places[i, 3]) + weights[i, 3] * value)
+
+
+@_inlined
+def _sum(block: Array, places: Array, weights: Array, index: int) -> Any:
+    """Return output vector `index`."""
+    terms, i = places.shape[1], np.uintp(index)
+    value = weights[i, 0] * load(block, places[i, 0])
+    if terms > 1:
+        value = value + weights[i, 1] * load(block, places[i, 1])
+    if terms > 2:
+        value = value + weights[i, 2] * load(block, places[i, 2])
+        value = value + weights[i, 3] * load(block, places[i, 3])
+    return value
+
+
+@_inlined
+def _clear(block: Array, places: Array) -> None:
+    """Zero the block, unless the input is about to overwrite all of it."""
+    if places.shape[1] > 1 or len(places) * LANES < len(block):
+        for i in range(len(block)):
+            block[i] = 0
+
+
+@kernel
+def rows(
+    start: int,
+    stop: int,
+    block: Array,
+    other: Array,
+    spare: Array,
+    source: Array,
+    target: Array,
+    plan: Plan,
+    groups: int,
+) -> None:
+    """Transform the last axis, of 16 floats or more. A block has `groups` × 16 rows of one item."""
+    in_places, in_weights, stages, roots, out_places, out_weights = plan
+    _, count, width = source.shape
+    out_width, height = target.shape[2], groups * LANES
+    blocks = (count + height - 1) // height
+    square = 0, LANES, LANES * LANES
+    for index in range(start, stop):
+        item = index // blocks
+        top, last = item * count + index % blocks * height, item * count + count - 1
+        _clear(block, in_places)
+        for group in range(groups):
+            first = top + group * LANES
+            for done in range(0, width, LANES):
+                # The last square overlaps the one before it.
+                left = min(done, width - LANES)
+                transpose(source, (first * width + left, width, last * width + left), spare, square)
+                for j in range(done, left + LANES):
+                    value = load(spare, (j - left) * LANES)
+                    _add(block, in_places, in_weights, groups * j + group, value)
+                    prefetch(target, first * out_width + j * LANES)
+        fft_block(block, stages, roots, spare)
+        for group in range(groups):
+            first = top + group * LANES
+            for done in range(0, out_width, LANES):
+                left = min(done, out_width - LANES)
+                for j in range(LANES):
+                    value = _sum(block, out_places, out_weights, groups * (left + j) + group)
+                    store(spare, j * LANES, value)
+                    prefetch(source, (first + height) * width + (done + j) * LANES)
+                lines = first * out_width + left, out_width, last * out_width + left
+                transpose(spare, square, target, lines)
+
+
+@kernel
+def columns(
+    start: int,
+    stop: int,
+    block: Array,
+    other: Array,
+    spare: Array,
+    source: Array,
+    target: Array,
+    plan: Plan,
+    back: Plan,
+    response: Array,
+    cosine: bool,
+) -> None:
+    """Transform the middle axis. A block has 32 adjacent floats of each row of one item.
+
+    Unless `response` is empty, multiply the spectrum by it and transform that with the plan `back`.
+    Its items repeat over the source's. It is real if `cosine` or if it is half as wide.
+    """
+    _, length, width = source.shape
+    items, bins, response_width = response.shape
+    out_length, blocks = target.shape[1], (width + ELEMENT - 1) // ELEMENT
+    in_places, in_weights, stages, roots, out_places, out_weights = plan
+    back_places, back_weights, _, _, last_places, last_weights = back
+    result = other if items else block
+    for index in range(start, stop):
+        item, left = index // blocks, index % blocks * ELEMENT
+        count = width - left
+        _clear(block, in_places)
+        for j in range(length):
+            a, b = load_pairs(source, (item * length + j) * width + left, count)
+            _add(block, in_places, in_weights, 2 * j, a)
+            _add(block, in_places, in_weights, 2 * j + 1, b)
+        fft_block(block, stages, roots, spare)
+        if items:
+            _clear(other, back_places)
+            first = item % items * bins
+            for k in range(bins):
+                a = _sum(block, out_places, out_weights, 2 * k)
+                b = _sum(block, out_places, out_weights, 2 * k + 1)
+                if response_width < width:
+                    p = load_some(response, (first + k) * response_width + left // 2, count // 2)
+                    a, b = p * a, p * b
+                else:
+                    p, q = load_pairs(response, (first + k) * width + left, count)
+                    a, b = (p * a, q * b) if cosine else (p * a - q * b, p * b + q * a)
+                _add(other, back_places, back_weights, 2 * k, a)
+                _add(other, back_places, back_weights, 2 * k + 1, b)
+            fft_block(other, stages, roots, spare)
+        for j in range(out_length):
+            a = _sum(result, last_places, last_weights, 2 * j)
+            b = _sum(result, last_places, last_weights, 2 * j + 1)
+            store_pairs(target, (item * out_length + j) * width + left, count, a, b)

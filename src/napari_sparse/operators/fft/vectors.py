@@ -1,0 +1,213 @@
+"""A vector of 16 floats for numba kernels, with arithmetic, loads and stores.
+
+LLVM maps it to the registers that the processor has: one with AVX-512, two with AVX2, four with
+NEON. The functions can be called only from kernels. They take C-ordered float32 arrays and an
+offset in floats, and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDICES = ir.VectorType(ir.IntType(32), LANES)
+# Lets LLVM fuse a product with the sum that follows it.
+FLAGS = ("contract",)
+
+
+class _VectorType(types.Type):
+    """numba's type of a vector."""
+
+
+_vector = _VectorType("Vector")
+_pair = types.UniTuple(_vector, 2)
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+
+
+def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """Emit the pointer to the element at `offset` of an array, whose numba type is `kind`."""
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def read(builder: Any, pointer: Any) -> Any:
+    """Emit the load of the vector that starts at a float."""
+    return builder.load(builder.bitcast(pointer, VECTOR.as_pointer()), align=4)
+
+
+def write(builder: Any, pointer: Any, value: Any) -> None:
+    """Emit the store of a vector."""
+    builder.store(value, builder.bitcast(pointer, VECTOR.as_pointer()), align=4)
+
+
+def broadcast(builder: Any, value: Any) -> Any:
+    """Emit the vector that has one number in all lanes."""
+    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(_INDICES, list(lanes)))
+
+
+def _interleave(builder: Any, a: Any, b: Any) -> list[Any]:
+    lanes = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
+    return [_shuffle(builder, a, b, half) for half in (lanes[:LANES], lanes[LANES:])]
+
+
+def _define(function: Callable[..., Any], instruction: str) -> None:
+    """Define an operator between two vectors, and between a float32 and a vector."""
+
+    def result(a: Any, b: Any) -> Any:
+        return _vector if b == _vector and a in (_vector, types.float32) else None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (each if each.type == VECTOR else broadcast(builder, each) for each in args)
+        return getattr(builder, instruction)(a, b, flags=FLAGS)
+
+    type_callable(function)(lambda context: result)
+    for left in _vector, types.float32:
+        lower_builtin(function, left, _vector)(emit)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """Return the vector at `offset`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return read(builder, address(context, builder, array, *args))
+
+    return _vector(array, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write a vector at `offset`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        write(builder, address(context, builder, array, *args[:2]), args[2])
+
+    return types.void(array, types.intp, _vector), emit
+
+
+def _masked(builder: Any, start: Any, skip: int, count: Any, value: Any = None) -> Any:
+    """Emit a load, or a store of `value`, of the lanes at `skip` that lie before `count`."""
+    limit = broadcast(builder, builder.trunc(count, ir.IntType(32)))
+    mask = builder.icmp_signed("<", ir.Constant(_INDICES, list(range(skip, skip + LANES))), limit)
+    pointer = builder.bitcast(builder.gep(start, [count.type(skip)]), VECTOR.as_pointer())
+    args = [pointer, ir.IntType(32)(4), mask]
+    if value is None:
+        name, result, args = "load", VECTOR, [*args, ir.Constant(VECTOR, None)]
+    else:
+        name, result, args = "store", ir.VoidType(), [value, *args]
+    kind = ir.FunctionType(result, [each.type for each in args])
+    name = f"llvm.masked.{name}.v{LANES}f32.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _read_some(builder: Any, start: Any, skip: int, count: Any) -> Any:
+    value = cgutils.alloca_once(builder, VECTOR)
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(skip + LANES))) as (
+        full,
+        part,
+    ):
+        with full:
+            builder.store(read(builder, builder.gep(start, [count.type(skip)])), value)
+        with part:
+            builder.store(_masked(builder, start, skip, count), value)
+    return builder.load(value)
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Return a vector of at most `count` floats, filled up with zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _read_some(builder, address(context, builder, array, *args[:2]), 0, args[2])
+
+    return _vector(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def load_pairs(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Return the even and the odd ones of at most `count` floats, filled up with zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = address(context, builder, array, *args[:2])
+        a, b = (_read_some(builder, start, skip, args[2]) for skip in (0, LANES))
+        halves = [_shuffle(builder, a, b, range(first, 2 * LANES, 2)) for first in (0, 1)]
+        return context.make_tuple(builder, _pair, halves)
+
+    return _pair(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_pairs(typing: Any, array: Any, offset: Any, count: Any, even: Any, odd: Any) -> Any:
+    """Write at most `count` floats, as `load_pairs` reads them."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start, count = address(context, builder, array, *args[:2]), args[2]
+        halves = zip((0, LANES), _interleave(builder, *args[3:]), strict=True)
+        whole = builder.icmp_signed(">=", count, count.type(2 * LANES))
+        for skip, value in halves:
+            with builder.if_else(whole) as (full, part):
+                with full:
+                    write(builder, builder.gep(start, [count.type(skip)]), value)
+                with part:
+                    _masked(builder, start, skip, count, value)
+
+    return types.void(array, types.intp, types.intp, _vector, _vector), emit
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
+    """Copy a square of 16 × 16 floats, transposed.
+
+    Each side's rows are given as ``(first, stride, last)``: row i starts at the offset
+    ``min(first + i·stride, last)``, so that the last row of an array stands in for missing ones.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def starts(kind: Any, array: Any, rows: Any) -> Iterable[Any]:
+            offset, stride, last = cgutils.unpack_tuple(builder, rows)
+            for _ in range(LANES):
+                within = builder.select(builder.icmp_signed("<", offset, last), offset, last)
+                yield address(context, builder, kind, array, within)
+                offset = builder.add(offset, stride)
+
+        rows = [read(builder, start) for start in starts(source, *args[:2])]
+        # Each round rotates the 8 bits of (row, lane) by one, so four exchange row and lane.
+        for _ in range(LANES.bit_length() - 1):
+            pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
+            rows = [half for a, b in pairs for half in _interleave(builder, a, b)]
+        for start, row in zip(starts(target, *args[2:]), rows, strict=True):
+            write(builder, start, row)
+
+    rows = types.UniTuple(types.intp, 3)
+    return types.void(source, rows, target, rows), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an element into the second-level cache. It may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
+        values = [pointer, *map(ir.IntType(32), (0, 2, 1))]  # to read, level 2, data
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in values])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values
+        )
+
+    return types.void(array, types.intp), emit
