@@ -63,7 +63,9 @@ def over_slabs(kernel: Callable[..., T], count: int, size: int, *args: Any) -> l
     `size` is the number of elements touched in all, which decides the number of slabs. The kernel
     must release the GIL, and must not call this function.
     """
-    slabs = max(1, min(workers(size), count))
+    slabs = min(workers(size), count)
+    if slabs <= 1:
+        return [kernel(0, count, *args)]
     first, *rest = pairwise(count * i // slabs for i in range(slabs + 1))
     futures = [_pool().submit(kernel, *slab, *args) for slab in rest]
     try:

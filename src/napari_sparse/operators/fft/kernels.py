@@ -1,7 +1,7 @@
 """The kernels that copy lines into a block, transform it, and copy them out.
 
 Arrays come as float32 with three axes, a complex number as two floats. Source and target may be
-the same array. `start` and `stop` count blocks, and `block`, `other` and `spare` are workspace.
+the same array. `start` and `stop` count blocks, and `space` is room for blocks.
 """
 
 from typing import Any
@@ -66,9 +66,7 @@ def _clear(block: Array, places: Array) -> None:
 def rows(
     start: int,
     stop: int,
-    block: Array,
-    other: Array,
-    spare: Array,
+    space: Array,
     source: Array,
     target: Array,
     plan: Plan,
@@ -76,6 +74,7 @@ def rows(
 ) -> None:
     """Transform the last axis, of 16 floats or more. A block has `groups` × 16 rows of one item."""
     in_places, in_weights, stages, roots, out_places, out_weights = plan
+    block, spare = space[: len(roots) * LANES], space[len(roots) * LANES :]
     _, count, width = source.shape
     out_width, height = target.shape[2], groups * LANES
     blocks = (count + height - 1) // height
@@ -111,9 +110,7 @@ def rows(
 def columns(
     start: int,
     stop: int,
-    block: Array,
-    other: Array,
-    spare: Array,
+    space: Array,
     source: Array,
     target: Array,
     plan: Plan,
@@ -131,6 +128,8 @@ def columns(
     out_length, blocks = target.shape[1], (width + ELEMENT - 1) // ELEMENT
     in_places, in_weights, stages, roots, out_places, out_weights = plan
     back_places, back_weights, _, _, last_places, last_weights = back
+    size = len(roots) * LANES
+    block, other, spare = space[:size], space[size : 2 * size], space[2 * size :]
     result = other if items else block
     for index in range(start, stop):
         item, left = index // blocks, index % blocks * ELEMENT
