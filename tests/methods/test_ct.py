@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from skimage.transform import iradon, radon
 
 import napari_sparse as ns
 from napari_sparse.methods.ct import METHOD
+from napari_sparse.methods.ct.measurement import Projections
 from napari_sparse.methods.ct.sinogram import find_centre, line_integrals
-from napari_sparse.operators.radon import Radon
+from napari_sparse.operators.radon import Radon, ramp_filter
 from napari_sparse.simulate.ct import scan, shepp_logan
 from napari_sparse.simulate.measures import add_noise, snr
 
@@ -55,8 +57,40 @@ def test_finds_the_axis_of_an_object_wider_than_the_detector():
     sinogram, angles = scan(shepp_logan(160), 180)
     assert find_centre(add_noise(sinogram[:, 35:135], 45), angles) == pytest.approx(45, abs=0.3)
     result = ns.reconstruct_ct(sinogram[:90:5, 35:135], angles[:90:5], tau=1, max_iter=1)
-    assert "wider than the detector" in result.notes[0]
-    assert "could not be found" in result.notes[1]
+    assert "wider than the detector" in result.warnings[0]
+    assert "could not be found" in result.warnings[1]
+
+
+def test_the_weighted_error_of_projections_is_that_of_the_image_at_every_scale(rng):
+    measurement = Projections(*scan(shepp_logan(64), 120), 64, 32)
+    ratios = []
+    for width in 2, 3, 5:
+        error = np.pad(rng.normal(size=(24, 24)), 20).astype(np.float32)
+        error = gaussian_filter(error - gaussian_filter(error, width), width)
+        weighted = measurement.weigh(measurement.predict(error))
+        ratios.append(np.sum(weighted**2) / np.sum(error**2) * np.pi / 120)
+    assert ratios == pytest.approx([1, 1, 1], abs=0.25)
+
+
+def test_the_risk_is_the_weighted_error_of_every_sixth_projection(monkeypatch):
+    measurement = Projections(SINOGRAM, ANGLES, 40, 20)
+    monkeypatch.setattr(Projections, "trial", lambda self, prior, tau: 0 * IMAGE)
+    held = measurement.data[3::6]
+    assert measurement.risk(None, 1) == pytest.approx(np.vdot(held, ramp_filter(held)), rel=1e-3)
+
+
+def test_wrong_angles_get_a_warning_and_right_ones_none():
+    right, wrong = (ns.reconstruct_ct(SINOGRAM, arc, centre=20) for arc in (180, 360))
+    assert right.warnings == ()
+    assert right.extras["residual"].shape == SINOGRAM.shape
+    assert "unexplained" in wrong.warnings[-1]
+    assert set(wrong.warnings) <= set(wrong.notes)
+
+
+@pytest.mark.parametrize("prior", ["hessian", "wavelet"])
+def test_the_other_priors_beat_back_projection(prior):
+    ours = ns.reconstruct_ct(SINOGRAM, ANGLES, prior=prior).data
+    assert snr(IMAGE, ours) > snr(IMAGE, iradon(SINOGRAM.T, ANGLES)) + 1
 
 
 def test_counts_are_normalised_and_a_dead_pixel_is_filled():

@@ -102,3 +102,12 @@ def test_zeros_give_zeros():
 def test_faults_are_named(options, message):
     with pytest.raises(ValueError, match=message), np.errstate(divide="ignore"):
         ns.reconstruct_linear(DATA, MATRIX, **{"shape": 60, **options})
+
+
+@pytest.mark.parametrize("prior", ["hessian", "wavelet"])
+def test_other_priors_denoise_and_leave_a_residual_of_noise(prior):
+    signal = np.sin(np.linspace(0, 9, 400))
+    noisy = add_noise(signal, 15)
+    result = ns.reconstruct_linear(noisy, np.eye(400), prior=prior)
+    assert snr(signal, result.data) > 23
+    assert result.extras["residual"].std() == pytest.approx(1, abs=0.2)

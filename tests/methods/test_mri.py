@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import napari_sparse as ns
 from napari_sparse.methods.mri import METHOD
@@ -114,8 +115,22 @@ def test_each_frame_gets_its_own_mask_and_loses_its_coil_axis():
     assert METHOD.describe(frame, frame.data[0], settings).axes == "YX"
 
 
-def test_uncentred_k_space_is_noted():
-    assert "fftshift" in ns.reconstruct_mri(np.fft.ifftshift(KSPACE), max_iter=1).notes[-1]
+def test_uncentred_k_space_gets_a_warning():
+    assert "fftshift" in ns.reconstruct_mri(np.fft.ifftshift(KSPACE), max_iter=1).warnings[-1]
+
+
+def test_the_residual_lies_where_the_samples_do_and_has_the_size_of_the_noise():
+    clean = mri.to_kspace(gaussian_filter(IMAGE, 2))
+    result = ns.reconstruct_mri(add_noise(clean, 20) * MASK, prior="hessian")
+    residual = result.extras["residual"]
+    np.testing.assert_array_equal(residual != 0, MASK)
+    assert 0.5 < np.sqrt(np.mean(abs(residual[MASK]) ** 2)) < 1.2
+    assert result.warnings == ()
+
+
+def test_wavelets_fill_k_space():
+    filled = ns.reconstruct_mri(KSPACE, prior="wavelet").data
+    assert snr(IMAGE, filled) > snr(IMAGE, ns.reconstruct_mri(KSPACE, prior="tikhonov").data) + 3
 
 
 def test_zeros_under_a_mask_give_zeros():

@@ -93,7 +93,7 @@ def held_out(measurement: M, hidden: Array, solve: Callable[[M], Array]) -> floa
 def generalised_cross_validation(
     measurement: M, solve: Callable[[M], Array], freedom_cost: float = 1
 ) -> float:
-    """Return ``‖ŷ − y‖²/(1 − c·tr J/n)²`` (Golub, Heath and Wahba 1979), with c the cost.
+    """Return ``‖ŷ − y‖²/(1 − c·tr J/n)²``, where c is the `freedom_cost`.
 
     It needs no noise level, and hides no sample. The trace of J = ∂ŷ/∂y comes from one probe.
     """

@@ -21,7 +21,7 @@ from napari_sparse.tuning.start import MeasuredRun
 
 _BYTES_PER_PIXEL = 128
 # Well above what the pixel grid and the prior leave over with the right geometry.
-_POOR_FIT = 0.1
+_POOR_FIT = 0.05
 
 
 class CtSettings(InversionSettings):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
 from napari_sparse.core.arrays import Array
 
@@ -13,6 +14,24 @@ def robust_deviation(values: Array) -> float:
     """Return the deviation of zero-mean Gaussian values from their median size, ignoring NaN."""
     sizes = np.abs(values[np.isfinite(values)])
     return float(np.median(sizes)) / _MEDIAN_OF_ABSOLUTE_NORMAL if sizes.size else 0.0
+
+
+def spectral_floor(image: Array) -> float:
+    """Estimate the deviation of white noise in an image that fills only a part of its spectrum.
+
+    The power of noise at one frequency is exponentially distributed, so its lowest decile is
+    ``σ²·log(10/9)``. Signal raises the estimate: by 40% if it fills half of the spectrum.
+    """
+    return float(np.sqrt(np.quantile(periodogram(image), 0.1) / np.log(10 / 9)))
+
+
+def periodogram(image: Array) -> Array:
+    """Return the FFT's power under a Hann window, scaled so that white noise gives its variance."""
+    window = np.ones(())
+    for length in image.shape:
+        window = np.multiply.outer(window, np.hanning(length + 2)[1:-1])
+    tapered = (image - image.mean()) * (window / np.linalg.norm(window))
+    return np.abs(scipy.fft.fftn(tapered)) ** 2
 
 
 def noise_level(data: Array, axes: Sequence[int] = (-2, -1)) -> float:
