@@ -14,7 +14,7 @@ from napari_sparse.simulate.spectral_measures import psnr
 from napari_sparse.simulate.unmixing import EUV_SIEVE, measure
 
 DICTIONARIES = ["patch-dictionary", "conv-dictionary"]
-SPARSE = ["tv", "nuclear", "wavelet-dct", *DICTIONARIES]
+SPARSE = ["tv", "hessian", "nuclear", "wavelet-dct", *DICTIONARIES]
 PRIORS = ["tikhonov", *SPARSE]
 MIXING = np.array([[1, 0.4], [0.3, 1]])
 BINOMIAL = np.outer(*[[1, 4, 6, 4, 1]] * 2) / 256
@@ -231,3 +231,10 @@ def test_the_command_takes_a_matrix_and_a_saved_dictionary(tmp_path, monkeypatch
     assert main(["unmix", "y.tif", *flags.split(), "--max-iter=9", "-o", "x.tif"]) == 0
     expected = ns.unmix(SMALL, PSFS, mixing=MIXING, dictionary="atoms.npz", max_iter=9)
     assert ns.read("x.tif").data == pytest.approx(expected.data, abs=1e-5)
+
+
+def test_the_residual_is_noise():
+    result = ns.unmix(NOISY, KERNELS)
+    assert result.extras["residual"].shape == NOISY.shape
+    assert result.extras["residual"].std() == pytest.approx(1, abs=0.2)
+    assert result.warnings == ()

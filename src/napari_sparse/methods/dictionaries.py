@@ -35,7 +35,10 @@ from napari_sparse.priors.sources import Combined
 from napari_sparse.solvers.admm import Admm, DataStep
 from napari_sparse.solvers.training import train_convolutions, train_patches
 
-AtomShape = Annotated[tuple[Count, ...], Field(min_length=2, max_length=3)]
+AtomShape = Annotated[
+    tuple[Annotated[int, Field(ge=1, le=256)], ...], Field(min_length=2, max_length=3)
+]
+AtomCount = Annotated[int, Field(ge=1, le=4096)]
 
 DICTIONARY = Input(
     "dictionary",
@@ -60,20 +63,37 @@ _LEAST_STEP = 1e-5
 class DictionarySettings(SolverSettings):
     """The options of a method that offers "patch-dictionary" and "conv-dictionary"."""
 
-    learn: bool = option(True, help="Fit a dictionary's atoms to the image during the first steps.")
+    learn: bool = option(
+        True,
+        help="Fit a dictionary's atoms to the image during the first steps.",
+        group="Dictionary",
+        when={"prior": (PATCHES, CONVOLUTIONS)},
+    )
     atom_shape: AtomShape | Auto = option(
         "auto",
         help="y, x or depth, y, x of the atoms, unless a dictionary is given.",
         unit="pixels",
+        group="Dictionary",
+        when={"prior": (PATCHES, CONVOLUTIONS)},
     )
-    atom_count: Count | Auto = option("auto", help="How many atoms, unless a dictionary is given.")
+    atom_count: AtomCount | Auto = option(
+        "auto",
+        help="How many atoms, unless a dictionary is given.",
+        group="Dictionary",
+        when={"prior": (PATCHES, CONVOLUTIONS)},
+    )
     misfit: Positive | Auto = option(
         "auto",
         help="λ of a dictionary prior, in the result's units: detail weaker than about this is "
         "smoothed, not built from atoms.",
+        group="Dictionary",
+        when={"prior": (PATCHES, CONVOLUTIONS)},
     )
     gradient_penalty: NonNegative = option(
-        0.03, help="Weight of the squared gradient of conv-dictionary's codes: more is less grainy."
+        0.03,
+        help="Weight of the squared gradient of conv-dictionary's codes: more is less grainy.",
+        group="Dictionary",
+        when={"prior": (CONVOLUTIONS,)},
     )
 
 
@@ -149,7 +169,7 @@ def _typical_step(image: Array) -> float:
 class _Training(Settings):
     prior: Literal["patch-dictionary", "conv-dictionary"] = option(help="The prior to train for.")
     atom_shape: AtomShape | Auto = option(help="The size of an atom.")
-    atom_count: Count | Auto = option(help="How many atoms.")
+    atom_count: AtomCount | Auto = option(help="How many atoms.")
     max_iter: Count = option(help="Rounds of training.")
 
 

@@ -1,4 +1,6 @@
-"""One unmixing problem, scaled to about 1, and a solver for each prior."""
+"""The mixed images as a measurement, and a solver for each prior."""
+
+from typing import cast
 
 import numpy as np
 
@@ -8,15 +10,15 @@ from napari_sparse.methods.unmixing.prior import Prior
 from napari_sparse.methods.unmixing.settings import UnmixingSettings
 from napari_sparse.operators.convolution import Support
 from napari_sparse.operators.differences import Stencil
-from napari_sparse.operators.mixing import Modes, source_cosines, source_symbol
+from napari_sparse.operators.mixing import Modes, multiply, source_cosines, source_symbol
 from napari_sparse.priors.dictionaries.atoms import PRIORS as DICTIONARIES
-from napari_sparse.priors.schatten import schatten_prox
+from napari_sparse.priors.registry import make_prior
 from napari_sparse.priors.sources import Combined, StackedTv, SymmletSplit
-from napari_sparse.priors.splits import ProxSplit, Split
-from napari_sparse.priors.stencil import StencilSplit
+from napari_sparse.priors.splits import Split
 from napari_sparse.solvers.admm import Admm, DataStep, Quadratic
 from napari_sparse.solvers.mixed import MixedStep, PartlyObservedStep
 from napari_sparse.solvers.run import Run
+from napari_sparse.tuning.measurement import Measurement
 
 # For sources that are alike, the weight of their differences against what they have in common.
 _LIKENESS = 2.0
@@ -27,17 +29,17 @@ _FIRST_SMOOTHING = 0.1
 _FAINTEST_LEVEL = 1e-3
 
 
-class Problem:
+class Mixture(Measurement):
     """The measurements on their support, and the factored kernels.
 
     Parameters
     ----------
     measurements, kernels
-        ``(K, y, x)`` and ``(K, S, ky, kx)``.
-    prior, boundary
+        ``(K, y, x)`` and ``(K, S, ky, kx)``, scaled to about 1.
+    prior, settings
         What to solve with.
-    noise
-        The deviation of the measurements' noise.
+    noise, smoothing
+        The deviation of the measurements' noise, and the weight of their best linear solution.
     """
 
     def __init__(
@@ -45,11 +47,13 @@ class Problem:
         measurements: Array,
         kernels: Array,
         prior: Prior,
-        boundary: str,
+        settings: UnmixingSettings,
         noise: float,
+        smoothing: float,
     ) -> None:
-        self.prior, self._measurements = prior, measurements
-        self.support = Support.around(measurements.shape[1:], kernels, boundary)
+        self.data, self.variance, self._kernels = measurements, noise**2, kernels
+        self._settings, self._smoothing = settings, smoothing
+        self.support = Support.around(measurements.shape[1:], kernels, settings.boundary)
         self._gradient = Stencil.gradient((1, 1), periodic=True).symbol(self.support)
         self._across = source_symbol(kernels.shape[1])
         self._volume = prior.deep and prior.name not in DICTIONARIES
@@ -65,12 +69,19 @@ class Problem:
         self.levels_seen = not unseen.any()
         """Whether the measurements tell the mean of every source."""
 
-    def solver(self, tau: float, smoothing: float, settings: UnmixingSettings, unit: float) -> Run:
-        """Start a solver from the linear solution with the weight `smoothing`.
+    def predict(self, x: Array) -> Array:
+        """Return the images that these sources give."""
+        spectra = multiply(self.support.transfer(self._kernels), self.support.forward(x))
+        return self.support.crop(self.support.inverse(spectra))
 
-        `unit` is the user's value of a source of 1.
-        """
-        filled = self.support.extend(self._measurements)
+    def output(self, x: Array) -> Array:
+        """Return the sources within the field."""
+        return super().output(self.support.crop(x))
+
+    def solver(self, prior: Prior, tau: float, tol: float) -> Run:
+        """Start from the linear solution, with the prior that the kernels were factored for."""
+        smoothing = self._smoothing
+        filled = self.support.extend(self.data)
         linear = self._step(1.0 if self._volume else self._gradient, filled)
         first = Quadratic(
             linear, np.zeros((len(self._across), *self.support.shape), np.float32), 0, 0
@@ -81,9 +92,8 @@ class Problem:
             first.tau = float(weight) / 2
             first.step()
         start = first.estimate
-        prior = self.prior
         if prior.name == "tikhonov":
-            return Quadratic(linear, start, tau, settings.tol)
+            return Quadratic(linear, start, tau, tol)
         if isinstance(linear, PartlyObservedStep):
             filled = linear.predicted
         cosines = np.sqrt(1 + _LIKENESS * self._across[:, 0]) * source_cosines(len(start))
@@ -93,33 +103,31 @@ class Problem:
                 self._step(1.0, filled),
                 start,
                 tau,
-                settings,
+                self._settings,
                 prior.dictionary,
                 layout="bands" if prior.deep else "plane",
                 spacing=(1 if prior.sources == "stacked" else np.inf, 1, 1),
-                unit=unit,
+                unit=self.scale,
                 combinations=cosines if prior.on_cosines else None,
             )
-        split, symbol = self._transform()
+        split, symbol = self._transform(prior)
         split = Combined(cosines, split) if prior.on_cosines else split
-        return Admm(self._step(symbol, filled), split, start, tau, settings.tol)
+        return Admm(self._step(symbol, filled), split, start, tau, tol)
 
-    def _transform(self) -> tuple[Split, Array | float]:
+    def _transform(self, prior: Prior) -> tuple[Split, Array | float]:
         """Return the split of an analysis prior, and the part of its LᵀL that the modes lack."""
         if self._volume:
             return StackedTv(), 1.0
-        if self.prior.name == "wavelet-dct":
+        if prior.name == "wavelet-dct":
             wavelets = SymmletSplit(self.support)
             return wavelets, wavelets.symbol
         # A stencil on two axes takes its magnitude over all sources; one on three, over each.
-        alone = self.prior.name == "tv" and not self.prior.on_cosines
-        gradient = Stencil.gradient((np.inf, 1, 1) if alone else (1, 1), periodic=True)
-        if self.prior.name == "nuclear":
-            return ProxSplit(gradient.forward, gradient.adjoint, schatten_prox), self._gradient
-        return StencilSplit(gradient), self._gradient
+        alone = prior.name != "nuclear" and not prior.on_cosines
+        named = make_prior(prior.name, (np.inf, 1, 1) if alone else (1, 1), periodic=True)
+        return cast(Split, named.split()), named.symbol(self.support)
 
     def _step(self, symbol: Array | float, filled: Array) -> DataStep:
         if self.support.shape == self.support.field:
-            return MixedStep(self.support, self._modes, symbol, self._measurements)
-        embedded = self.support.embed(self._measurements)
+            return MixedStep(self.support, self._modes, symbol, self.data)
+        embedded = self.support.embed(self.data)
         return PartlyObservedStep(self.support, self._modes, symbol, embedded, filled)

@@ -15,13 +15,15 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
 from napari_sparse.methods.dictionaries import DICTIONARY
 from napari_sparse.methods.unmixing.kernels import as_kernels, as_measurements
+from napari_sparse.methods.unmixing.measurement import Mixture
 from napari_sparse.methods.unmixing.prior import Prior
-from napari_sparse.methods.unmixing.measurement import Problem
 from napari_sparse.methods.unmixing.settings import UnmixingSettings
 from napari_sparse.methods.unmixing.statistics import Statistics
 from napari_sparse.operators.convolution import Support
 from napari_sparse.priors.dictionaries.atoms import Dictionary
-from napari_sparse.solvers.run import Mapped, Run
+from napari_sparse.solvers.run import Run
+from napari_sparse.tuning.search import Found
+from napari_sparse.tuning.start import start_run
 
 # Below this, separating two sources amplifies the noise a hundredfold at every frequency.
 _SEPARABLE = 2e-4
@@ -69,26 +71,20 @@ class Unmixing(Method[UnmixingSettings]):
             sources = "alike" if statistics.alike() else "separate"
         prior = Prior.of(settings, sources, inputs.get("dictionary"))
         smoothing = statistics.smoothing()
-        tau_unit = gain**2 if prior.name == "tikhonov" else gain * scale
-        automatic = prior.automatic_tau(count, sigma, smoothing, learn=settings.learn) * tau_unit
-        tau = automatic if settings.tau == "auto" else settings.tau
+        automatic = Found(prior.automatic_tau(count, sigma, smoothing, learn=settings.learn))
 
         checkpoint("Factoring the kernels")
-        problem = Problem(measurements, kernels, prior, settings.boundary, sigma)
-        solver = problem.solver(tau / tau_unit, smoothing, settings, scale / gain)
-        crop, unit = problem.support.crop, _unit(scale / gain)
-        run = Mapped(solver, lambda x: crop(x) * unit, tau_unit)
-        run.tau = tau
-        run.automatic_tau = automatic if settings.tau == "auto" else None
+        mixture = Mixture(measurements, kernels, prior, settings, sigma, smoothing)
+        mixture.scale, mixture.gain = _unit(scale / gain), gain
+        run = start_run(mixture, prior, settings.tau, settings.tol, lambda: automatic)
         taken = {"prior": prior.name, "sources": sources, "noise_level": sigma * scale}
-        run.choices = {name: taken[name] for name in taken if getattr(settings, name) == "auto"}
-        run.choices |= solver.choices
-        run.extras = solver.extras
+        run.choices |= {name: taken[name] for name in taken if getattr(settings, name) == "auto"}
         if count > 1 and "sources" in run.choices:
             run.notes.append(f"The sources are treated as {sources}.")
         if "dictionary" in inputs and prior.dictionary is None:
             run.notes.append(f"The prior {prior.name} does not use the dictionary.")
-        run.notes += _doubts(kernels, statistics.separation(), levels_seen=problem.levels_seen)
+        for doubt in _doubts(kernels, statistics.separation(), levels_seen=mixture.levels_seen):
+            run.warn(doubt)
         return run
 
     def memory(self, shape: tuple[int, ...], settings: UnmixingSettings, inputs: Values) -> int:
@@ -138,7 +134,7 @@ def _unit(value: float) -> float:
 
 
 def _doubts(kernels: Array, separation: float, *, levels_seen: bool) -> list[str]:
-    """Return a note on what the kernels leave open, and warn if that is the separation itself."""
+    """Say what the kernels leave open. If that is the separation, also issue a UserWarning."""
     measurements, sources = kernels.shape[:2]
     if sources > 1 and separation < _SEPARABLE:
         unseen = np.flatnonzero(~kernels.any(axis=(0, 2, 3)))
@@ -155,7 +151,10 @@ def _doubts(kernels: Array, separation: float, *, levels_seen: bool) -> list[str
         warnings.warn(note, UserWarning, stacklevel=5)
         return [note]
     if not levels_seen:
-        return ["The kernels' sums do not tell the sources' mean levels: each may have an offset."]
+        return [
+            "The kernels' sums do not tell the sources' mean levels, so each may have an offset. "
+            "Subtract a dark region's level from each source."
+        ]
     return []
 
 

@@ -17,6 +17,8 @@ _TAU = {
     "patch-dictionary": (1.8, 1.3),
     "conv-dictionary": (2.0, 1.4),
 }
+# Second differences of noise are about twice as large as first ones, so half the weight matches.
+_TAU["hessian"] = (_TAU["tv"][0] / 2, _TAU["tv"][1] / 2)
 # Patch atoms that are fitted to an image code it more cheaply, which weakens the prior by this.
 _LEARNING_DISCOUNT = 1.15
 
@@ -49,6 +51,11 @@ class Prior:
         )
 
     @property
+    def degree(self) -> int:
+        """How the prior grows with the sources."""
+        return 2 if self.name == "tikhonov" else 1
+
+    @property
     def on_cosines(self) -> bool:
         """Whether it acts on the weighted DCT across the sources."""
         return self.sources != "separate" and not self.deep
@@ -59,7 +66,7 @@ class Prior:
             return smoothing / 2
         factor = _TAU[self.name][self.on_cosines or (self.name == "tv" and self.deep)]
         # A magnitude over all the sources grows as the root of their number.
-        if self.name == "nuclear" or (self.name == "tv" and self.on_cosines):
+        if self.name == "nuclear" or (self.name in ("tv", "hessian") and self.on_cosines):
             factor *= count**0.5
         if self.name == PATCHES and learn:
             factor *= _LEARNING_DISCOUNT

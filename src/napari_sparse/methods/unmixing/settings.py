@@ -19,12 +19,19 @@ class UnmixingSettings(DictionarySettings):
         essential=True,
     )
     prior: Literal[
-        "auto", "tv", "nuclear", "wavelet-dct", "patch-dictionary", "conv-dictionary", "tikhonov"
+        "auto",
+        "tv",
+        "hessian",
+        "nuclear",
+        "wavelet-dct",
+        "patch-dictionary",
+        "conv-dictionary",
+        "tikhonov",
     ] = option(
         "auto",
-        help="What the sources look like: tv, flat with edges; nuclear, edges in common; "
-        "wavelet-dct, smooth with detail; the dictionaries, built from a few atoms; tikhonov, "
-        "smooth (linear).",
+        help="What the sources look like: tv, flat with edges; hessian, smoothly shaded; nuclear, "
+        "edges in common; wavelet-dct, smooth with detail; the dictionaries, built from a few "
+        "atoms; tikhonov, smooth (linear).",
         essential=True,
     )
     sources: Literal["auto", "separate", "alike", "stacked"] = option(
@@ -37,7 +44,10 @@ class UnmixingSettings(DictionarySettings):
         "unknown",
         help="unknown allows for light from outside the field; periodic is faster, and right "
         "only where the image repeats.",
+        group="Measurement",
     )
     noise_level: Positive | Auto = option(
-        "auto", help="Standard deviation of the measurements' noise, which the automatic τ follows."
+        "auto",
+        help="Standard deviation of the measurements' noise, which the automatic τ follows.",
+        group="Measurement",
     )
