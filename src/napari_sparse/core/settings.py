@@ -6,6 +6,7 @@ keys are all derived from the fields of a `Settings` subclass.
 
 import difflib
 import re
+import reprlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePath
@@ -149,7 +150,7 @@ class Settings(BaseModel):
                 yield f"Please give {name}{unit}. {known[name].help}"
             else:
                 wants = dict.fromkeys(fault["msg"].removeprefix("Input should ") for fault in found)
-                yield f"{name} is {given[name]!r}, but should {', or '.join(wants)}."
+                yield f"{name} is {reprlib.repr(given[name])}, but should {', or '.join(wants)}."
 
 
 class SolverSettings(Settings):

@@ -111,17 +111,10 @@ class Propagation(Operator):
             self._chirps = _fresnel_chirps(shape, far, pixel, wavelength * distance)
             self._forwards = distance > 0
             return
-        fy, fx = np.ix_(*map(np.fft.fftfreq, shape, pixel))
-        sine2 = wavelength**2 * (fy**2 + fx**2)
         passed = np.fft.ifftshift(as_mask(True if band is None else band, "the band", shape))
-        if model == "fresnel":
-            lag = sine2 / 2
-        else:
-            # 1 − cos θ, in a form that keeps its digits. Evanescent waves do not arrive.
-            lag = sine2 / (1 + np.sqrt(np.maximum(1 - sine2, 0)))
-            passed &= (sine2 <= 1) | (distance == 0)
-        response = passed * np.exp(-2j * np.pi * distance / wavelength * lag)
-        self._response, self._passed = response.astype(np.complex64), passed.astype(np.float32)
+        response = angular_spectrum(shape, wavelength, distance, pixel, paraxial=model == "fresnel")
+        self._response = response * passed
+        self._passed = (self._response != 0).astype(np.float32)
 
     def forward(self, image: Array) -> Array:
         """Return the field at the camera."""
@@ -142,6 +135,23 @@ class Propagation(Operator):
         if self._chirps is None and not self._passed.all():
             return convolve(image, self._passed)
         return image.astype(np.complex64)
+
+
+def angular_spectrum(
+    shape: Sequence[int],
+    wavelength: float,
+    distance: float,
+    pixel: Array,
+    *,
+    paraxial: bool = False,
+) -> Array:
+    """Return the factor by which propagation multiplies each frequency of an FFT."""
+    fy, fx = np.ix_(*map(np.fft.fftfreq, shape, pixel))
+    sine2 = wavelength**2 * (fy**2 + fx**2)
+    # 1 − cos θ, in a form that keeps its digits. Evanescent waves do not arrive.
+    lag = sine2 / (2 if paraxial else 1 + np.sqrt(np.maximum(1 - sine2, 0)))
+    arrives = (sine2 <= 1) | (paraxial or distance == 0)
+    return (arrives * np.exp(-2j * np.pi * distance / wavelength * lag)).astype(np.complex64)
 
 
 def far_spacing(shape: Sequence[int], pixel: Array, reach: float) -> tuple[float, ...] | None:

@@ -44,6 +44,11 @@ class MagnitudePrior:
     delta: float
     shrinkage: float = 0.0
 
+    @property
+    def degree(self) -> float:
+        """How the prior grows with the field, when ε and Δ grow with it."""
+        return self.p
+
     def value(self, field: Array) -> float:
         """Return the prior's value."""
         u, knee = self._squares(np.abs(field)) ** (self.p / 2), self.delta**self.p

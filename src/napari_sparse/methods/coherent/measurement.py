@@ -1,12 +1,14 @@
-"""A system scaled to unit size, and the choices that are made on it."""
+"""A system as a measurement of unit size, and the choices that are made on it."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from napari_sparse.core.arrays import Array, inner, norm
+from napari_sparse.methods.coherent.system import System
 from napari_sparse.operators.base import Operator
 from napari_sparse.priors.magnitude import MagnitudePrior
 from napari_sparse.solvers.half_quadratic import HalfQuadratic
+from napari_sparse.tuning.measurement import Measurement
 
 # Relative to the typical magnitude. A smaller ε locks the phases of even regions and slows the
 # solver; points need one, because all that is fainter than ε is left in place.
@@ -53,20 +55,19 @@ class _Scaled(Operator):
         return self._operator.normal(image * self._factor) * self._factor
 
 
-class Problem:
+class Scattering(Measurement):
     """An operator of typical gain 1, with data whose image has a typical magnitude of 1.
 
     Attributes
     ----------
-    gain, scale
-        The user's operator is this one times `gain`, and the user's field this one times `scale`.
     coverage
         The effective share of the field's degrees of freedom that the operator measures.
     conventional
         The adjoint's image, scaled to fit the data best.
     """
 
-    def __init__(self, operator: Operator, data: Array) -> None:
+    def __init__(self, system: System) -> None:
+        operator, data = system.operator, system.data
         if len(operator.input_shape) > 3:
             raise ValueError(f"The field may have up to 3 axes, not shape {operator.input_shape}.")
         self.gain, self.coverage = _probe(operator)
@@ -81,10 +82,11 @@ class Problem:
         typical = norm(image) ** 2 / float(np.abs(image).sum(dtype=np.float64))
         self.data, self.conventional = data / typical, image / typical
         self.scale = peak * typical / self.gain
+        self.variance = ((system.noise or 0) / (peak * typical)) ** 2
 
-    def tau_unit(self, p: float) -> float:
-        """Return the user's τ for a τ of 1 here, with a potential of exponent `p`."""
-        return self.gain**2 * self.scale ** (2 - p)
+    def predict(self, x: Array) -> Array:
+        """Return Tf."""
+        return self.operator.forward(x)
 
     def solver(self, prior: MagnitudePrior, tau: float, tol: float) -> HalfQuadratic:
         """Start from the conventional image."""

@@ -10,33 +10,31 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.coherent.instruments import build_system
 from napari_sparse.methods.coherent.echoes import radar_geometry, ultrasound_grid
+from napari_sparse.methods.coherent.holograms import IN_LINE, with_sideband
+from napari_sparse.methods.coherent.in_line import in_line_run
+from napari_sparse.methods.coherent.instruments import build_system, checked_data
+from napari_sparse.methods.coherent.measurement import DELTA, EPSILON, Scattering, slope_per_tau
 from napari_sparse.methods.coherent.offaxis import phase_of
-from napari_sparse.methods.coherent.measurement import DELTA, EPSILON, Problem, slope_per_tau
 from napari_sparse.methods.coherent.settings import CoherentSettings
 from napari_sparse.operators.holography import far_spacing
 from napari_sparse.priors.magnitude import MagnitudePrior
 from napari_sparse.solvers.half_quadratic import HalfQuadratic
-from napari_sparse.solvers.run import Mapped, Run
+from napari_sparse.solvers.run import Run
+from napari_sparse.tuning.start import MeasuredRun
 
 _MICROMETRES_PER_METRE = 1e6
 
 
-class CoherentRun(Mapped):
+class CoherentRun(MeasuredRun):
     """The half-quadratic solver in the user's units."""
 
     solver: HalfQuadratic
 
-    def __init__(self, solver: HalfQuadratic, problem: Problem) -> None:
-        scale = problem.scale
-        super().__init__(solver, lambda field: field * scale, problem.tau_unit(solver.prior.p))
-        self._cost_unit = (problem.gain * scale) ** 2
-
     @property
     def cost(self) -> float:
         """The objective at the estimate. It never rises while τ stays the same."""
-        return self.solver.cost * self._cost_unit
+        return self.solver.cost * (self.measurement.gain * self.measurement.scale) ** 2
 
 
 class Coherent(Method[CoherentSettings]):
@@ -48,7 +46,8 @@ class Coherent(Method[CoherentSettings]):
         Input("psf", "The complex point spread function, for the operator psf.", essential=True),
         Input(
             "background",
-            "An off-axis hologram of the empty field, whose phase is subtracted.",
+            "A hologram of the empty field. Off axis, its phase is subtracted. In line, the "
+            "hologram is divided by it.",
             aligned=True,
         ),
     )
@@ -59,38 +58,43 @@ class Coherent(Method[CoherentSettings]):
     def start(self, data: Any, settings: CoherentSettings, inputs: Values) -> Run:
         """Build the operator, choose the prior and τ, and start from the conventional image."""
         checkpoint("Building the operator")
-        system = build_system(data, settings, inputs, self._custom)
-        problem = Problem(system.operator, system.data)
-        kind = problem.choose_prior() if settings.prior == "auto" else settings.prior
-        unit, slope = problem.tau_unit(settings.p), slope_per_tau(kind, settings.p)
+        values = checked_data(data, settings, inputs)
+        settings, found = with_sideband(values, settings, inputs.get("background"))
+        if settings.sideband == IN_LINE:
+            run = in_line_run(values, settings, inputs.get("background"))
+            run.choices |= {"sideband": IN_LINE} if found else {}
+            return run
+        system = build_system(values, settings, inputs, self._custom, either_band=found)
+        measurement = Scattering(system)
+        scale = measurement.scale
+        kind = measurement.choose_prior() if settings.prior == "auto" else settings.prior
+        unit = measurement.gain**2 * scale ** (2 - settings.p)
+        per_tau = slope_per_tau(kind, settings.p)
         if settings.tau == "auto":
             checkpoint("Choosing τ")
-            tau = problem.choose_slope(kind) / slope
+            tau = measurement.choose_slope(kind) / per_tau * unit
         else:
-            tau = settings.tau / unit
+            tau = settings.tau
         defaults = {
             "prior": kind,
-            "epsilon": EPSILON[kind] * problem.scale,
-            "delta": DELTA * problem.scale,
-            "shrinkage": problem.choose_shrinkage(kind, tau * slope),
+            "epsilon": EPSILON[kind] * scale,
+            "delta": DELTA * scale,
+            "shrinkage": measurement.choose_shrinkage(kind, tau / unit * per_tau),
         }
         chosen: dict[str, Any] = {
             k: v for k, v in defaults.items() if getattr(settings, k) == "auto"
         }
-        values = settings.model_dump() | chosen
-        epsilon, delta = (
-            _within_precision(values[k] / problem.scale) for k in ("epsilon", "delta")
-        )
+        taken = settings.model_dump() | chosen
+        epsilon, delta = (_within_precision(taken[k] / scale) for k in ("epsilon", "delta"))
         prior = MagnitudePrior(
-            kind, settings.potential, settings.p, epsilon, delta, values["shrinkage"]
+            kind, settings.potential, settings.p, epsilon, delta, taken["shrinkage"]
         )
-        run = CoherentRun(problem.solver(prior, tau, settings.tol), problem)
-        if settings.tau == "auto":
-            run.automatic_tau = run.tau
-        else:
-            run.tau = settings.tau
+        run = CoherentRun(measurement, prior, tau, settings.tol)
+        run.automatic_tau = tau if settings.tau == "auto" else None
         run.choices = system.choices | chosen
         run.notes = list(system.notes)
+        if system.noise is None:
+            run.checks.clear()
         return run
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
@@ -131,7 +135,7 @@ def _grid(frame: Dataset, field: Array, settings: CoherentSettings) -> dict[str,
         case "fourier":
             return {"spacing": (), "units": (), "origin": ()}
     growth = np.divide(shape, field.shape)
-    if settings.pixel_size and settings.operator != "psf":
+    if settings.pixel_size and settings.operator not in ("psf", "image"):
         pixel, reach = settings.pixel_size * growth, (settings.wavelength or 0) * settings.distance
         if settings.operator == "fresnel" and (far := far_spacing(field.shape, pixel, reach)):
             return {**own, "spacing": far}
@@ -166,7 +170,7 @@ def reconstruct_coherent(
     ----------
     data
         The measurements y. For the three hologram operators, real values are an off-axis
-        hologram, which is demodulated first.
+        hologram, which is demodulated first, or an in-line one if they have no side band.
     **options
 
     Returns
@@ -182,4 +186,5 @@ def reconstruct_coherent(
         callback,
     )
     phase = phase_of(result.data, unwrap=result.recipe["steps"][0]["settings"]["unwrap"])
-    return replace(result, extras={"magnitude": np.abs(result.data), "phase": phase})
+    extras = {**result.extras, "magnitude": np.abs(result.data), "phase": phase}
+    return replace(result, extras=extras)

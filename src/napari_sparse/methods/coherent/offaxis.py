@@ -29,14 +29,15 @@ _PUPIL_EDGE = 0.2
 _LAGS_ACROSS = 16
 
 
-def find_sideband(hologram: Array) -> Array:
-    """Return the centre of one of the two side bands, which mirror each other."""
+def find_sideband(hologram: Array) -> Array | None:
+    """Return the centre of one of the two side bands, which mirror each other, if there are any."""
     if min(hologram.shape) < _SMALLEST_HOLOGRAM:
         raise ValueError(f"A hologram of shape {hologram.shape} is too small to hold fringes.")
     power = _power(hologram)
     widths = np.maximum(_SMOOTHING * np.array(power.shape), 1)
     smooth = ndimage.gaussian_filter(power, widths, mode="wrap", truncate=3)
-    carrier = _summit(smooth)
+    if (carrier := _summit(smooth)) is None:
+        return None
     band = power * (_distance(power.shape, carrier) <= band_radius(carrier))
     if is_specular(band):
         carrier = _wrap(_level(hologram, _wrap(_refine_peak(band))))
@@ -125,7 +126,7 @@ def _distance(shape: tuple[int, ...], centre: Array) -> Array:
     return np.hypot(*np.ix_(*lines))
 
 
-def _summit(smooth: Array) -> Array:
+def _summit(smooth: Array) -> Array | None:
     """Return the strongest summit of the spectrum that a valley parts from the centre."""
     summits = np.argwhere(smooth == ndimage.maximum_filter(smooth, 3, mode="wrap"))
     # Against the typical power, a hill of noise in a small spectrum does not count.
@@ -134,13 +135,14 @@ def _summit(smooth: Array) -> Array:
         carrier = _wrap(index / smooth.shape)
         line = np.outer(carrier * smooth.shape, np.linspace(0, 1, 64))
         valley = ndimage.map_coordinates(smooth, line, order=1, mode="grid-wrap").min()
+        # An in-line hologram's spectrum has valleys too, but between rings.
+        turns = np.exp(2j * np.pi * np.arange(64) / 64) * np.hypot(*carrier)
+        circle = np.array([turns.real, turns.imag]) * np.array(smooth.shape)[:, None]
+        ring = np.median(ndimage.map_coordinates(smooth, circle, order=1, mode="grid-wrap"))
         resolved = band_radius(carrier) * min(smooth.shape) >= 2
-        if resolved and smooth[tuple(index)] > _PROMINENCE * max(valley, floor):
+        if resolved and smooth[tuple(index)] > _PROMINENCE * max(valley, ring, floor):
             return carrier
-    raise ValueError(
-        "Found no side band: real values are read as an off-axis hologram, but these show no "
-        "fringes. Give sideband, or pass a field as complex numbers."
-    )
+    return None
 
 
 def _refine_peak(power: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from napari_sparse.core.settings import Auto, Count, NonNegative, Positive, SolverSettings, option
+from napari_sparse.core.settings import Auto, Length, NonNegative, Positive, SolverSettings, option
 
 Frequency = Annotated[float, Field(ge=-0.5, le=0.5)]
 
@@ -18,6 +18,7 @@ PARAMETERS = {
     "fresnel": _OPTICS,
     "fourier": ("shape", *_FRINGES),
     "psf": ("psf",),
+    "image": (),
     "sar": ("shape", *_ECHOES, "angle_span"),
     "ultrasound": _SOUND,
     "plane-wave": _SOUND,
@@ -35,11 +36,20 @@ class CoherentSettings(SolverSettings):
     """The imaging system and the prior."""
 
     operator: Literal[
-        "angular-spectrum", "fresnel", "fourier", "psf", "sar", "ultrasound", "plane-wave", "custom"
+        "angular-spectrum",
+        "fresnel",
+        "fourier",
+        "psf",
+        "image",
+        "sar",
+        "ultrasound",
+        "plane-wave",
+        "custom",
     ] = option(
         help="The imaging system: a hologram (angular-spectrum, fresnel or fourier), a complex "
-        "psf, spotlight sar, or ultrasound, monostatic or by plane-wave. A recipe says custom "
-        "where an operator was passed from Python.",
+        "psf, a focused complex image whose band is found from its spectrum, spotlight sar, or "
+        "ultrasound, monostatic or by plane-wave. A recipe says custom where an operator was "
+        "passed from Python.",
         essential=True,
     )
     wavelength: Positive | None = option(
@@ -60,53 +70,93 @@ class CoherentSettings(SolverSettings):
         "axes, and sparse isolated points. auto chooses between tv and sparse.",
         essential=True,
     )
-    unwrap: bool = option(False, help="Remove the phase's jumps of 2π. For smooth objects only.")
-    shape: tuple[Count, ...] | None = option(
-        None, help="Size of the reconstruction. By default the data decide.", unit="pixels"
+    unwrap: bool = option(
+        False, help="Remove the phase's jumps of 2π. For smooth objects only.", group="Field"
+    )
+    shape: Annotated[tuple[Length, ...], Field(max_length=3)] | None = option(
+        None,
+        help="Size of the reconstruction. By default the data decide.",
+        unit="pixels",
+        group="Field",
     )
     sideband: tuple[Frequency, Frequency] | Auto = option(
         "auto",
-        help="The fringe frequency (y, x) of an off-axis hologram. Its negative gives the twin.",
+        help="The fringe frequency (y, x) of an off-axis hologram. Its negative gives the "
+        "twin, and 0, 0 means an in-line hologram.",
         unit="cycles/pixel",
+        group="Field",
     )
     aperture: Annotated[float, Field(gt=0, le=1)] | Auto = option(
-        "auto", help="Radius of the band that holds the object's field.", unit="cycles/pixel"
+        "auto",
+        help="Radius of the band that holds the object's field.",
+        unit="cycles/pixel",
+        group="Field",
     )
-    frequency: Positive | None = option(None, help="Centre frequency of the pulse.", unit="Hz")
+    frequency: Positive | None = option(
+        None, help="Centre frequency of the pulse.", unit="Hz", group="Instrument"
+    )
     bandwidth: Positive | None = option(
         None,
         help="From the first to the last frequency of spectra; for ultrasound time samples, the "
         "pulse's width at half its amplitude.",
         unit="Hz",
+        group="Instrument",
     )
     angle_span: Annotated[float, Field(gt=0, le=360)] | None = option(
-        None, help="From the radar's first to its last direction.", unit="degrees"
+        None,
+        help="From the radar's first to its last direction.",
+        unit="degrees",
+        group="Instrument",
     )
-    pitch: Positive | None = option(None, help="Step between transducer positions.", unit="m")
-    element_width: NonNegative = option(0.0, help="Width of a transducer; 0 is a point.", unit="m")
-    sound_speed: Positive = option(1540.0, help="Speed of sound in the medium.", unit="m/s")
-    sampling_rate: Positive | None = option(None, help="Rate of the time samples.", unit="Hz")
-    start_time: NonNegative = option(0.0, help="From the pulse to the first sample.", unit="s")
+    pitch: Positive | None = option(
+        None, help="Step between transducer positions.", unit="m", group="Instrument"
+    )
+    element_width: NonNegative = option(
+        0.0, help="Width of a transducer; 0 is a point.", unit="m", group="Instrument"
+    )
+    sound_speed: Positive = option(
+        1540.0, help="Speed of sound in the medium.", unit="m/s", group="Instrument"
+    )
+    sampling_rate: Positive | None = option(
+        None, help="Rate of the time samples.", unit="Hz", group="Instrument"
+    )
+    start_time: NonNegative = option(
+        0.0, help="From the pulse to the first sample.", unit="s", group="Instrument"
+    )
     depth: tuple[Positive, Positive] | None = option(
-        None, help="Nearest and farthest depth. By default, all that was recorded.", unit="m"
+        None,
+        help="Nearest and farthest depth. By default, all that was recorded.",
+        unit="m",
+        group="Instrument",
     )
     grid_step: Positive | None = option(
-        None, help="Pixel of a radar or ultrasound image. By default the data decide.", unit="m"
+        None,
+        help="Pixel of a radar or ultrasound image. By default the data decide.",
+        unit="m",
+        group="Instrument",
     )
     potential: Literal["power", "saturating", "log"] = option(
-        "power", help="How the penalty grows. saturating and log spare features above delta."
+        "power",
+        help="How the penalty grows. saturating and log spare features above delta.",
+        group="Prior",
     )
     p: Annotated[float, Field(gt=0, le=2)] = option(
-        1.0, help="Exponent of the potential: 2 is smooth, 1 keeps edges, less sharpens them."
+        1.0,
+        help="Exponent of the potential: 2 is smooth, 1 keeps edges, less sharpens them.",
+        group="Prior",
     )
     epsilon: Positive | Auto = option(
-        "auto", help="The magnitude below which the potential is rounded off."
+        "auto", help="The magnitude below which the potential is rounded off.", group="Prior"
     )
     delta: Positive | Auto = option(
-        "auto", help="The magnitude above which the saturating and log potentials level off."
+        "auto",
+        help="The magnitude above which the saturating and log potentials level off.",
+        group="Prior",
     )
     shrinkage: NonNegative | Auto = option(
-        "auto", help="Weight, relative to tau, of the term that keeps dark regions dark."
+        "auto",
+        help="Weight, relative to tau, of the term that keeps dark regions dark.",
+        group="Prior",
     )
 
     def require(self, name: str) -> Any:

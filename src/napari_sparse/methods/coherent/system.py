@@ -15,3 +15,5 @@ class System:
     data: Array
     choices: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    noise: float | None = None
+    """The deviation of the data's noise, where they are an image that shows it."""
