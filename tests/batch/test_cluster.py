@@ -1,4 +1,5 @@
 import socket
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -9,7 +10,7 @@ import napari_sparse as ns
 from napari_sparse.batch.job import Job
 from napari_sparse.batch.workers import Cluster
 from napari_sparse.cli import main
-from tests.batch.toy import FLAGS, OPTICS, defocus_stack, save
+from tests.batch.toy import FLAGS, as_a_series, defocus_stack, ramps, save
 
 
 def test_a_job_survives_the_death_of_a_worker(tmp_path, monkeypatch):
@@ -34,8 +35,7 @@ def test_a_job_survives_the_death_of_a_worker(tmp_path, monkeypatch):
         words = [str(source), *FLAGS, "-o", str(output), "--scheduler", cluster.scheduler_address]
         assert main(["phase", *words]) == 0
     assert killed
-    expected = [ns.retrieve_phase(stack, **OPTICS).data for stack in series]
-    np.testing.assert_allclose(ns.read(output).data, expected, atol=1e-5)
+    np.testing.assert_allclose(ns.read(output).data, as_a_series(series), atol=1e-5)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
@@ -44,3 +44,23 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(ValueError, match="No dask scheduler answers"):
             Cluster(f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+def test_a_lost_scheduler_is_named_and_the_job_resumes(command, level, monkeypatch):
+    save(Path("in.tif"), ramps(range(6), [1] * 6), "TYX")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as cluster,
+        monkeypatch.context() as patch,
+    ):
+        accept = Job.accept
+
+        def close_the_scheduler(job, task, result):
+            accept(job, task, result)
+            cluster.close()
+
+        patch.setattr(Job, "accept", close_the_scheduler)
+        words = ["level", "in.tif", "-o", "out.tif"]
+        ending = command(*words, "--scheduler", cluster.scheduler_address, status=1)
+    assert "Lost the dask scheduler at tcp://127.0.0.1" in ending.err
+    assert "Resumed" in command(*words).out

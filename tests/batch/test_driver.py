@@ -35,19 +35,9 @@ def test_an_axis_of_length_one_is_kept():
     assert result.sizes == {"T": 1, "Y": 8, "X": 9}
 
 
-def test_the_recipe_lists_what_was_chosen_for_each_frame():
-    outcome = run(Dataset(np.ones((2, 8, 8)) * [[[1]], [[3]]], "TYX"), Step(Blur()))
-    (step,) = outcome.dataset.metadata["recipe"]["steps"]
-    assert step["settings"]["tau"] == "auto"
-    assert step["frames"] == [
-        {"at": {"T": 0}, "settings": {"tau": 1}},
-        {"at": {"T": 1}, "settings": {"tau": 3}},
-    ]
-    assert outcome.notes == ["T=0: The maximum is 1.0. (Likewise in 1 more.)"]
-
-
 def test_lazy_frames_are_read_only_when_a_worker_is_free():
     method, ahead = Blur(), []
+    method.leader = lambda *_: 0
 
     def read(block):
         ahead.append(len(ahead) - method.started)
@@ -64,10 +54,11 @@ def test_frames_run_together_only_as_far_as_the_memory_allows():
 
     class Meeting(Blur):
         def start(self, *arguments):
-            meeting.wait()
+            if self.started:
+                meeting.wait()
             return super().start(*arguments)
 
-    run(Dataset(np.ones((4, 8, 8)), "TYX"), Step(Meeting()), count=2)
+    run(Dataset(np.ones((5, 8, 8)), "TYX"), Step(Meeting()), count=2)
     with Threads(8, memory=1000) as threads:
         assert [threads.capacity(need) for need in (100, 400, 1000)] == [8, 2, 1]
 
@@ -123,9 +114,13 @@ def test_warm_workers_start_each_frame_from_the_last_of_its_channel():
     pairs = []
 
     class Warm(Blur):
-        def start(self, *arguments):
-            run = super().start(*arguments)
-            run.warm_start = lambda previous: pairs.append((previous.tau, run.tau))
+        def leader(self, dataset, positions):
+            return 0
+
+        def start(self, data, *arguments):
+            run = super().start(data, *arguments)
+            run.level = data.max()
+            run.warm_start = lambda previous: pairs.append((previous.level, run.level))
             return run
 
     data = np.ones((2, 2, 8, 8)) * np.reshape([1, 2, 3, 4], (2, 2, 1, 1))
@@ -141,15 +136,3 @@ def test_the_temporary_folder_lives_as_long_as_the_result(tmp_path, monkeypatch)
     del part
     gc.collect()
     assert not list(tmp_path.iterdir())
-
-
-def test_a_store_has_one_owner_and_forgets_another_job(tmp_path):
-    store = Store(tmp_path / "parts")
-    store.claim("a")
-    store.record(0, {})
-    with pytest.raises(ValueError, match="already computing"):
-        Store(store.folder).claim("a")
-    for key, reports in ("a", {0: {}}), ("b", {}):
-        store.release()
-        store.claim(key)
-        assert store.reports() == reports

@@ -9,6 +9,7 @@ from napari_sparse.batch.watching import Watch
 from napari_sparse.batch.workers import Threads
 from napari_sparse.io.recipes import Recipe, Step
 from napari_sparse.methods import get_method
+from napari_sparse.methods.series import shared_choices
 from tests.batch.toy import OPTICS, defocus_stack, save
 
 
@@ -60,5 +61,7 @@ def test_planes_are_taken_a_stack_at_a_time(look, tmp_path):
         save(tmp_path / "raw" / f"p{index}.tif", plane, "YX")
         done.append(look(5))
     assert done == [[], [], ["p7_phase.ome.tif"], [], [], ["p10_phase.ome.tif"]]
-    expected = ns.retrieve_phase(defocus_stack(1), **OPTICS).data
+    first = ns.retrieve_phase(defocus_stack(0), **OPTICS).recipe["steps"][0]
+    chosen = shared_choices(get_method("phase"), first)
+    expected = ns.retrieve_phase(defocus_stack(1), **OPTICS | chosen).data
     np.testing.assert_allclose(ns.read(tmp_path / "out" / done[-1][0]).data, expected, atol=1e-5)

@@ -1,8 +1,12 @@
+import sys
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
 
 from napari_sparse.cli import main
+from napari_sparse.methods import METHODS
+from tests.batch import toy
 
 
 class Ending(NamedTuple):
@@ -28,3 +32,12 @@ def command(tmp_path, monkeypatch, capsys):
         return ending
 
     return run
+
+
+@pytest.fixture
+def level(monkeypatch):
+    """Make the toy method a command, and return it."""
+    method = toy.Level()
+    monkeypatch.setitem(METHODS, "level", ("level", "A toy."))
+    monkeypatch.setitem(sys.modules, "napari_sparse.methods.level", SimpleNamespace(METHOD=method))
+    return method

@@ -16,7 +16,7 @@ from napari_sparse.batch.tiles import Tiling
 from napari_sparse.core.packing import pack
 from napari_sparse.io.recipes import Step, save_recipe
 from napari_sparse.methods import get_method
-from tests.batch.toy import FLAGS, OPTICS, defocus_stack, save, save_stacks
+from tests.batch.toy import FLAGS, OPTICS, as_a_series, defocus_stack, save, save_stacks
 
 
 def names(folder):
@@ -89,7 +89,7 @@ def test_tiles_choose_the_tau_of_the_whole(rng):
     whole = ns.deconvolve(image, psf, **step.options)
     plan = Plan(ns.Dataset(image, "YX"), step, np.inf)
     plan.tiling = Tiling(image.shape, (10, 10), (200, 200))
-    frame, settings, inputs = plan.read(plan.pieces()[0], {})
+    frame, settings, inputs, _ = plan.read(plan.pieces()[0], {})
     assert frame.data.shape == (210, 210)
     assert step.method.start(frame.data, settings, inputs).tau == pytest.approx(whole.tau, 0.01)
 
@@ -159,8 +159,7 @@ def test_a_killed_batch_resumes_within_a_file(command):
     assert "Resumed" in ending.out
     assert "1 done, 1 skipped" in ending.out
     assert names("out") == ["a_phase.ome.tif", "b_phase.ome.tif"]
-    expected = [ns.retrieve_phase(stack, **OPTICS).data for stack in series]
-    np.testing.assert_array_equal(ns.read("out/b_phase.ome.tif").data, expected)
+    np.testing.assert_array_equal(ns.read("out/b_phase.ome.tif").data, as_a_series(series))
 
 
 def test_watching_ends_when_idle(command, stacks, monkeypatch):

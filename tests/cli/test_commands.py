@@ -1,6 +1,4 @@
 import csv
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,34 +6,15 @@ import pytest
 import tifffile
 
 import napari_sparse as ns
-from napari_sparse.cli.flags import flag
 from napari_sparse.io.writing import write
-from napari_sparse.methods import METHODS, get_method
-from tests.batch.toy import FLAGS, OPTICS, defocus_stack, save
+from napari_sparse.methods import get_method
+from tests.batch.toy import FLAGS, OPTICS, as_a_series, defocus_stack, save
 
 
 @pytest.fixture
 def stack(tmp_path):
     save(tmp_path / "in.tif", defocus_stack(), "ZYX")
     return defocus_stack()
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_every_option_and_input_has_a_flag(command, name):
-    method, text = get_method(name), command(name, "--help").out
-    for each in (*method.settings.options(), *method.inputs):
-        assert flag(each.name) in text
-
-
-def test_the_overview_loads_no_method():
-    code = (
-        "import runpy, sys\n"
-        "try: runpy.run_module('napari_sparse', run_name='__main__')\n"
-        "finally: print({'numpy', 'numba', 'napari'} & set(sys.modules))"
-    )
-    out = subprocess.check_output([sys.executable, "-c", code, "--help"], text=True)
-    assert all(name in out for name in [*METHODS, "run"])
-    assert out.endswith("set()\n")
 
 
 def test_the_command_gives_the_functions_result_with_its_calibration(command, stack):
@@ -71,7 +50,7 @@ def test_axes_can_be_named(command, stack):
     command("phase", "series.npy", "--axes", "ztyx", *FLAGS, "-o", "out.zarr")
     result = ns.read("out.zarr")
     assert result.axes == "TYX"
-    np.testing.assert_array_equal(result.data[0], ns.retrieve_phase(stack, **OPTICS).data)
+    np.testing.assert_array_equal(result.data, as_a_series([stack, defocus_stack(1)]))
 
 
 @pytest.mark.parametrize("output", ["cells.tif", "cells.csv"])
@@ -104,6 +83,8 @@ def test_numbered_flow_files_are_a_series_for_one_output(command, rng):
         (["in.tif", *FLAGS, "--memory", "1kB"], "needs about"),
         (["in.tif", *FLAGS, "--memory", "4"], "its unit"),
         (["in.tif", *FLAGS, "--workers", "0"], "--workers"),
+        (["in.tif", *FLAGS, "--workers", "100000"], "to 1024"),
+        (["in.tif", *FLAGS, "--memory", "9" * 400 + "GB"], "its unit"),
         (["in.tif", *FLAGS, "--watch"], "folder"),
         (["in.tif", *FLAGS, "--format", "zarr"], "--format"),
         (["in.tif", *FLAGS, "-o", "out.jpg"], ".tif"),

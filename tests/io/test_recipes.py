@@ -25,6 +25,7 @@ steps:
 - method: segment
   settings: {pixel_size: 0.23}
 """
+ALIASES = "[&a0 [1, 1]" + "".join(f", &a{n + 1} [*a{n}, *a{n}]" for n in range(40)) + "]"
 
 
 @pytest.fixture
@@ -89,6 +90,16 @@ def test_an_older_format_goes_through_each_migration(path, monkeypatch):
         ("psf:", "lens:", "no input 'lens'"),
         ("[1, 3]", "[1, 4]", "damaged"),
         ("[1, 3]", "[1, 3", "not a readable recipe"),
+        ("0.1.0", "[[0]]", "one word"),
+        ("0.1.0", "&a [*a]", "aliases"),
+        ("0.1.0", ALIASES, "aliases"),
+        ("0.1.0", "[" * 10**5, "nested more than"),
+        ("max_iter: 200", "max_iter: " + "1:" * 10**5 + "1", "too many digits"),
+        ("max_iter: 200", "max_iter: 3:20", "max_iter is '3:20'"),
+        ("[1, 3]", "[1000000, 1000000]", "Give them as files"),
+        ("[1, 3]", str([10**9] * 100), "damaged"),
+        ("steps:", "steps:" + "\n- method: ct" * 40, "the most is 32"),
+        ("at: {T: 0}", "at: 0", "its position"),
         ("0.1.0", "!!python/name:math.pi", "not a readable recipe"),
     ],
     ids=lambda text: text[:20],
@@ -97,6 +108,27 @@ def test_faults_are_named(path, old, new, message):
     path.write_text(FORMAT_1.replace(old, new))
     with pytest.raises(ValueError, match=message):
         load_recipe(path)
+
+
+def test_a_few_aliases_and_leading_zeros_mean_what_they_say(path):
+    path.write_text(
+        "format: 1\nsteps:\n- {method: mri, settings: &same {max_iter: 010}}\n"
+        "- {method: mri, settings: *same}"
+    )
+    assert [step.options["max_iter"] for step in load_recipe(path).steps] == [10, 10]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_recipe_is_read_as_windows_saves_it(path, encoding):
+    expected = load_recipe(path).to_dict()
+    path.write_text("# 0.23 µm" + FORMAT_1, encoding=encoding, newline="\r\n")
+    assert load_recipe(path).to_dict() == expected
+
+
+def test_json_may_not_give_a_key_twice(tmp_path):
+    (tmp_path / "r.json").write_text('{"format": 1, "format": 2}')
+    with pytest.raises(ValueError, match="'format' is given twice"):
+        load_recipe(tmp_path / "r.json")
 
 
 def test_a_plain_image_is_no_recipe(tmp_path):

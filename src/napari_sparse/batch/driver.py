@@ -5,6 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from napari_sparse.batch.job import Job, Outcome
 from napari_sparse.batch.plan import Plan
+from napari_sparse.batch.replay import ByChannel
 from napari_sparse.batch.store import Store
 from napari_sparse.batch.workers import Task, Workers
 from napari_sparse.core.dataset import Dataset
@@ -17,9 +18,19 @@ Progress = Callable[[float, str], None]
 _POLL_SECONDS = 0.1
 
 
-def apply(dataset: Dataset, step: Step, workers: Workers, progress: Progress) -> Outcome:
-    """Run a step on every frame of a dataset. The result is lazy, in a temporary folder."""
-    (job,) = drive([Job(Plan(dataset, step, workers.memory), Store.temporary())], workers, progress)
+def apply(
+    dataset: Dataset,
+    step: Step,
+    workers: Workers,
+    progress: Progress,
+    chosen: ByChannel | None = None,
+) -> Outcome:
+    """Run a step on every frame of a dataset. The result is lazy, in a temporary folder.
+
+    `chosen` maps a channel's index, which is 0 if there are none, to choices that are already made.
+    """
+    plan = Plan(dataset, step, workers.memory, chosen)
+    (job,) = drive([Job(plan, Store.temporary())], workers, progress)
     return job.outcome()
 
 
@@ -40,7 +51,9 @@ def drive(jobs: Iterable[Job], workers: Workers, progress: Progress) -> Iterator
             active.remove(job)
             yield job
         while running and not wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+            workers.check()
             progress(sum(job.fraction for job in active), active[0].status)
+        workers.check()
         _collect(running)
         if any(job.error is None for job in active):
             progress(sum(job.fraction for job in active), active[0].status)

@@ -1,46 +1,18 @@
 """A recipe on many files: nothing is overwritten, a bad file stops no other, a rerun resumes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from napari_sparse.batch.driver import Progress, drive
-from napari_sparse.batch.fingerprint import fingerprint
-from napari_sparse.batch.job import Job, Outcome
-from napari_sparse.batch.orders import Order, stem
-from napari_sparse.batch.plan import Plan
-from napari_sparse.batch.sources import open_sources, read_quietly
-from napari_sparse.batch.store import Store
+from napari_sparse.batch.experiments import Experiments, Leader, typical_file
+from napari_sparse.batch.file_job import FileJob, Receipt, sources_of
+from napari_sparse.batch.job import Job
+from napari_sparse.batch.saving import ByProducts
+from napari_sparse.batch.targets import Target
 from napari_sparse.batch.workers import Workers
-from napari_sparse.io.atomic import PARTIAL_PREFIX, atomic_write, check_target
-from napari_sparse.io.preview import write_preview
-from napari_sparse.io.recipes import Recipe, Step
-from napari_sparse.io.tables import write_table
-from napari_sparse.io.writing import write
+from napari_sparse.io.recipes import Recipe
 from napari_sparse.methods.base import Values
-
-
-@dataclass(frozen=True, eq=False)
-class Receipt:
-    """How one step of one order ended: with files `written`, with an `error`, or `skipped`."""
-
-    order: Order
-    output: Path
-    written: Sequence[Path] = ()
-    notes: Sequence[str] = ()
-    error: Exception | None = None
-    skipped: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class _Opened:
-    """A job under way, with what is needed to write its result."""
-
-    order: Order
-    output: Path
-    fingerprint: str
-    earlier_steps: list[Values]
-    overwrite: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +22,15 @@ class Batch:
     Attributes
     ----------
     report, progress
-        Told how each step of each order ends, and the fraction of all the work that is done.
+        Told how each step of each target ends, and the fraction of all the work that is done.
     reading
         Keywords for `read`.
     protected
-        Files besides the orders' sources that are never replaced, such as the PSF.
+        Files besides the targets' sources that are never replaced, such as the PSF.
     resume
         Skip a result that exists and was made from the same input in the same way.
+    experiments
+        Which files share their choices, and the choices made so far, which later runs keep.
     """
 
     recipe: Recipe
@@ -65,142 +39,103 @@ class Batch:
     progress: Progress
     reading: Values = field(default_factory=dict)
     protected: Sequence[Path] = ()
-    preview: bool = False
+    products: ByProducts = field(default_factory=ByProducts)
     overwrite: bool = False
     resume: bool = True
+    experiments: Experiments = field(default_factory=Experiments)
 
-    def run(self, orders: Sequence[Order]) -> None:
-        """Take all orders through each step in turn. An order that fails skips its later steps."""
-        self._protect(orders)
+    def run(self, targets: Sequence[Target]) -> None:
+        """Take all targets through each step in turn. One that fails skips its later steps."""
+        self._protect(targets)
         for index in range(len(self.recipe.steps)):
-            orders = self._run_step(index, orders)
+            targets = _Pass(self, index, targets).run()
 
-    def _run_step(self, index: int, orders: Sequence[Order]) -> list[Order]:
-        ended: dict[Order, bool] = {}
-        opened: dict[Job, _Opened] = {}
-
-        def end(receipt: Receipt) -> None:
-            ended[receipt.order] = receipt.error is None
-            self.report(receipt)
-
-        def jobs() -> Iterator[Job]:
-            for order in orders:
-                try:
-                    job = self._open(index, order, opened)
-                except Exception as error:
-                    end(Receipt(order, order.outputs[index], error=error))
-                    continue
-                if job is None:
-                    end(Receipt(order, order.outputs[index], skipped=True))
-                else:
-                    yield job
-
-        def progress(under_way: float, status: str) -> None:
-            part = (len(ended) + under_way) / len(orders)
-            status = f"{len(ended)} of {len(orders)} files" if len(orders) > 1 else status
-            self.progress((index + part) / len(self.recipe.steps), status)
-
-        try:
-            for job in drive(jobs(), self.workers, progress):
-                end(self._close(job, opened[job]))
-                del opened[job]
-        finally:
-            for job in opened:
-                job.store.release()
-        return [order for order in orders if ended[order]]
-
-    def _open(self, index: int, order: Order, opened: dict[Job, _Opened]) -> Job | None:
-        """Check and plan one step of an order, or return None if its result is already there."""
-        step, output = self.recipe.steps[index], order.outputs[index]
-        sources = (order.outputs[index - 1],) if index else order.sources
-        reading = {} if index else self.reading
-        dataset, step = open_sources(sources, step, reading)
-        digest = fingerprint(sources, step, reading)
-        if self.resume and not self.overwrite and _is_result(output, digest, self.preview):
-            return None
-        store = Store(output.with_name(f"{PARTIAL_PREFIX}{output.name}.parts"))
-        # A kill while a result's files were being moved into place leaves some of them there.
-        overwrite = self.overwrite or (store.folder / f"staged-{digest}").exists()
-        check_target(output, overwrite=self.overwrite)
-        for path in self._companions(step, output):
-            check_target(path, overwrite=overwrite)
-        plan = Plan(dataset, step, self.workers.memory)
-        store.claim("-".join(map(str, [digest, *(plan.tiling.core if plan.tiling else ())])))
-        try:
-            job = Job(plan, store)
-        except BaseException:
-            store.release()
-            raise
-        earlier = dataset.metadata["recipe"]["steps"] if index else []
-        opened[job] = _Opened(order, output, digest, earlier, overwrite)
-        return job
-
-    def _close(self, job: Job, opened: _Opened) -> Receipt:
-        try:
-            outcome = job.outcome()
-            written = self._write(outcome, job.store, opened)
-        except Exception as error:
-            # Bad data would fail again, but after a full disk or a lost worker the parts are good.
-            (job.store.remove if isinstance(job.error, ValueError) else job.store.release)()
-            return Receipt(opened.order, opened.output, error=error)
-        job.store.remove()
-        return Receipt(opened.order, opened.output, written, outcome.notes)
-
-    def _write(self, outcome: Outcome, store: Store, opened: _Opened) -> list[Path]:
-        """Write every file of a result out of sight, then move them into place, the main last."""
-        output, dataset = opened.output, outcome.dataset
-        recipe = {**dataset.metadata["recipe"], "job": opened.fingerprint}
-        recipe["steps"] = [*opened.earlier_steps, *recipe["steps"]]
-        dataset = replace(dataset, metadata={**dataset.metadata, "recipe": recipe})
-        stage = store.folder / f"staged-{opened.fingerprint}"
-        main = stage / output.name
-        if outcome.table is not None:
-            write_table(outcome.table, _beside(main, ".csv"), overwrite=True)
-        if outcome.table is None or main != _beside(main, ".csv"):
-            write(dataset, main, overwrite=True)
-        if self.preview:
-            write_preview(dataset, _beside(main, ".png"), overwrite=True)
-        staged = [path for path in stage.iterdir() if not path.name.startswith(PARTIAL_PREFIX)]
-        staged.sort(key=lambda path: (path == main, path))
-        for path in staged:
-            with atomic_write(output.with_name(path.name), overwrite=opened.overwrite) as partial:
-                path.rename(partial)
-        return [output.with_name(path.name) for path in reversed(staged)]
-
-    def _companions(self, step: Step, output: Path) -> list[Path]:
-        wanted = {".csv": step.method.output == "labels", ".png": self.preview}
-        return [_beside(output, suffix) for suffix in wanted if wanted[suffix]]
-
-    def _protect(self, orders: Sequence[Order]) -> None:
-        inputs = [*self.protected, *(path for order in orders for path in order.sources)]
+    def _protect(self, targets: Sequence[Target]) -> None:
+        inputs = [*self.protected, *(path for target in targets for path in target.sources)]
         inputs += [file for path in inputs if path.is_dir() for file in path.iterdir()]
         # A zarr is a folder, and replacing it would take an input that lies inside.
         inputs += {parent for path in inputs for parent in path.resolve().parents}
         kept = {_identity(path) for path in inputs if path.exists()}
-        for order in orders:
-            for step, output in zip(self.recipe.steps, order.outputs, strict=True):
-                for path in [output, *self._companions(step, output)]:
+        for target in targets:
+            for step, output in zip(self.recipe.steps, target.outputs, strict=True):
+                for path in [output, *self.products.paths(step, output)]:
                     if path.exists() and _identity(path) in kept:
                         raise ValueError(
                             f"{path} is an input, and is never overwritten. Choose another output."
                         )
 
 
-def _is_result(output: Path, digest: str, preview: bool) -> bool:
-    """Tell whether this very job wrote `output`. If so, add the preview that it may lack."""
-    try:
-        dataset = read_quietly((output,), {})
-        if dataset.metadata["recipe"]["job"] != digest:
-            return False
-    except (ValueError, KeyError, TypeError, OSError):
-        return False
-    if preview and not _beside(output, ".png").exists():
-        write_preview(dataset, _beside(output, ".png"))
-    return True
+class _Pass:
+    """One step of a batch on all targets. Files wait while a possible leader is at work."""
 
+    def __init__(self, batch: Batch, index: int, targets: Sequence[Target]) -> None:
+        self._batch, self._index, self._targets = batch, index, targets
+        self._reading = {} if index else batch.reading
+        self._resume = batch.resume and not batch.overwrite
+        self._ended: dict[Target, bool] = {}
+        self._opened: dict[Job, FileJob] = {}
+        self._choosing: dict[Hashable, FileJob] = {}
 
-def _beside(output: Path, suffix: str) -> Path:
-    return output if output.suffix.lower() == suffix else output.with_name(stem(output) + suffix)
+    def run(self) -> list[Target]:
+        """Return the targets that have their result."""
+        families = self._batch.experiments.families(self._targets)
+        waiting = [target for family in families for target in self._leader_first(family)]
+        try:
+            while waiting := [target for target in waiting if target not in self._ended]:
+                for job in drive(self._jobs(waiting), self._batch.workers, self._progress):
+                    self._end(self._opened[job].finish(job), self._opened.pop(job))
+        finally:
+            for opened in self._opened.values():
+                opened.interrupt()
+        return [target for target in self._targets if self._ended[target]]
+
+    def _leader_first(self, family: list[Target]) -> list[Target]:
+        """Put first the results that exist, whose choices stay, or else a typical file."""
+        if self._resume and any(each.outputs[self._index].exists() for each in family):
+            return sorted(family, key=lambda each: not each.outputs[self._index].exists())
+        first = typical_file([sources_of(each, self._index) for each in family], self._reading)
+        return [family[first], *family[:first], *family[first + 1 :]]
+
+    def _jobs(self, targets: list[Target]) -> Iterator[Job]:
+        for target in targets:
+            if self._batch.experiments.family(target) not in self._choosing:
+                try:
+                    started = self._start(target)
+                except Exception as error:
+                    self._end(Receipt(target, target.outputs[self._index], error=error))
+                    continue
+                if isinstance(started[1], Receipt):
+                    self._end(started[1], started[0])
+                else:
+                    yield started[1]
+
+    def _start(self, target: Target) -> tuple[FileJob, Job | Receipt]:
+        batch, index, experiments = self._batch, self._index, self._batch.experiments
+        step, alone = batch.recipe.steps[index], experiments.share == "none"
+        opened = FileJob(target, index, step, self._reading, batch.products, alone=alone)
+        opened.leader = experiments.leader(index, target, opened.acquisition)
+        if self._resume and (receipt := opened.skip()):
+            return opened, receipt
+        job = opened.start(batch.workers.memory, overwrite=batch.overwrite)
+        self._opened[job] = opened
+        if opened.leader is None:
+            self._choosing[experiments.family(target)] = opened
+        return opened, job
+
+    def _end(self, receipt: Receipt, opened: FileJob | None = None) -> None:
+        experiments, target = self._batch.experiments, receipt.target
+        if opened and opened.leader is None:
+            self._choosing.pop(experiments.family(target), None)
+            if opened.choices is not None:
+                leader = Leader(target.name, opened.acquisition, opened.choices)
+                experiments.add(self._index, target, leader)
+        self._ended[target] = receipt.error is None
+        self._batch.report(receipt)
+
+    def _progress(self, under_way: float, status: str) -> None:
+        done, count = len(self._ended), len(self._targets)
+        fraction = (self._index + (done + under_way) / count) / len(self._batch.recipe.steps)
+        self._batch.progress(fraction, f"{done} of {count} files" if count > 1 else status)
 
 
 def _identity(path: Path) -> tuple[int, int]:

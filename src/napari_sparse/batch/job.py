@@ -1,37 +1,55 @@
-"""One step on every frame of one dataset, and the assembly of its result."""
+"""One step on every frame of one dataset."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_sparse.batch.plan import Piece, Plan
-from napari_sparse.batch.reports import (
-    Report,
-    merge_notes,
-    merge_step,
-    merge_tables,
-    place,
-    report_of,
-)
-from napari_sparse.batch.store import Store
+from napari_sparse.batch.assembly import MASKS, arrays_of, join
+from napari_sparse.batch.plan import Loaded, Piece, Plan
+from napari_sparse.batch.remarks import merge_notes, merge_warnings, name_frames
+from napari_sparse.batch.reports import Report, merge_step, merge_tables, place, report_of
+from napari_sparse.batch.store import Part, Store
 from napari_sparse.batch.workers import Task
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.recipes import recipe_of
 from napari_sparse.io.record import decode_record, encode_record
 from napari_sparse.methods.base import Result, Values
+from napari_sparse.methods.series import shared_choices
+from napari_sparse.solvers.run import Remarks
 
-_EXTRA = "extra-"
+
+class Example(NamedTuple):
+    """The piece that made the first channel's choices: where it is, and what became of it."""
+
+    where: str
+    source: Dataset
+    output: Dataset
+    result: Result
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A job's result, with the recipe in its metadata, and its table if the method makes one."""
+    """A job's result.
+
+    Attributes
+    ----------
+    dataset
+        Its metadata hold the "recipe", the "warnings" and the "warned_frames".
+    table
+        The table of all frames, if the method makes one.
+    notes, warnings, remedies
+        As in a `Result`, with the frames named that they concern.
+    """
 
     dataset: Dataset
     table: Values | None
     notes: list[str]
+    warnings: list[str]
+    remedies: dict[str, Values]
+    example: Example | None
 
 
 class Job:
@@ -39,18 +57,36 @@ class Job:
 
     Pieces that the store has from an earlier attempt are not done again. A job of one piece keeps
     its result in memory.
+
+    Parameters
+    ----------
+    guard
+        Called before a piece is kept. It raises if the input is no longer the same.
+    example
+        Whether the outcome shall have an `Example`.
     """
 
-    def __init__(self, plan: Plan, store: Store) -> None:
-        self.plan, self.store = plan, store
+    def __init__(
+        self,
+        plan: Plan,
+        store: Store,
+        guard: Callable[[], None] = lambda: None,
+        *,
+        example: bool = False,
+    ) -> None:
+        self.plan, self.store, self._guard = plan, store, guard
         self.error: Exception | None = None
         pieces = plan.pieces()
         self.count = len(pieces)
         self._reports: dict[int, Report] = store.reports() if self.count > 1 else {}
+        self._shown = pieces[0] if example else None
+        if self._shown:
+            self._reports.pop(self._shown.number, None)
         self._resumed = len(self._reports)
         self._waiting = deque(piece for piece in pieces if piece.number not in self._reports)
-        self._under_way: dict[Task, tuple[Piece, Dataset]] = {}
+        self._under_way: dict[Task, tuple[Piece, Loaded]] = {}
         self._only: Dataset | None = None
+        self._example: Example | None = None
 
     @property
     def ready(self) -> bool:
@@ -79,120 +115,99 @@ class Job:
 
     def take(self) -> Task:
         """Read the next piece and return its task."""
-        piece = self._waiting.popleft()
-        pilot = {"automatic": []} if piece.pilot is None else self._reports[piece.pilot]
-        chosen = {name: pilot["settings"][name] for name in pilot["automatic"]}
-        frame, settings, inputs = self.plan.read(piece, chosen)
-        method = self.plan.step.method
+        piece, method = self._waiting.popleft(), self.plan.step.method
+        chosen: Values = {}
+        if piece.pilot is not None:
+            pilot = self._reports[piece.pilot]
+            chosen = shared_choices(method, pilot) if piece.leads else pilot["settings"]
+        loaded = self.plan.read(piece, chosen)
         place = tuple(item for item in piece.position.items() if item[0] != "T")
         series = None if piece.tile else (method.name, place)
-        task = Task(method, frame.data, settings, inputs, series)
-        self._under_way[task] = piece, frame
+        task = Task(method, loaded.frame.data, loaded.settings, loaded.inputs, series)
+        self._under_way[task] = piece, loaded
         return task
 
     def accept(self, task: Task, result: Result) -> None:
         """Keep the result of a task."""
-        piece, frame = self._under_way.pop(task)
-        output = task.method.describe(frame, result.data, task.settings)
-        report = report_of(piece, result, like=next(iter(self._reports.values()), None))
+        piece, loaded = self._under_way.pop(task)
+        self._guard()
+        output = task.method.dataset_of(loaded.frame, result, task.settings)
+        report = report_of(piece, result, loaded.digest, next(iter(self._reports.values()), None))
+        if piece is self._shown:
+            where = "one tile" if piece.tile else name_frames([piece.position])
+            self._example = Example(where, loaded.frame, output, result)
         if self.count == 1:
             self._only = output
         else:
-            if not self._reports:
+            if piece.pilot is None:
                 kept = {k: v for k, v in output.metadata.items() if k != "recipe"}
                 report["record"] = decode_record(encode_record(replace(output, metadata=kept)))
-                report["arrays"] = list(_arrays(output, piece))
-            self._put(piece, output)
-            self.store.record(piece.number, report)
+            self.store.save(piece.number, report, self._parts(piece, output))
         self._reports[piece.number] = report
 
     def fail(self, error: Exception, task: Task | None = None) -> None:
         """Give up, and remember the first cause and the frame that it came from."""
         piece, _ = self._under_way.pop(task) if task in self._under_way else (None, None)
         if piece and piece.position and isinstance(error, ValueError):
-            where = ", ".join(f"{axis}={index}" for axis, index in piece.position.items())
-            error = ValueError(f"At {where}: {error}")
+            error = ValueError(f"At {name_frames([piece.position])}: {error}")
         self.error = self.error or error
 
     def outcome(self) -> Outcome:
         """Return the finished result, which reads from the store as long as that exists."""
         if self.error:
             raise self.error
-        reports = sorted(self._reports.values(), key=place)
-        dataset = self._assemble(reports)
-        recipe = recipe_of([merge_step(self.plan.step, reports)])
+        method, reports = self.plan.step.method, sorted(self._reports.values(), key=place)
+        dataset, table, remarks = self._assemble(), merge_tables(reports), Remarks()
+        if table is not None:
+            table = method.finish(table, method.settings.create(reports[0]["settings"]), remarks)
+        remedies = merge_warnings(reports)
+        # The input may be a result itself, whose warnings hold for all that is made from it.
+        inherited = self.plan.dataset.metadata.get("warnings", ())
+        warnings = list(dict.fromkeys([*inherited, *remedies, *remarks.warnings]))
         notes = merge_notes(self.plan, reports)
         if self._resumed:
             notes.append(f"Resumed with {self._resumed} of {self.count} parts already done.")
-        dataset = replace(dataset, metadata={**dataset.metadata, "recipe": recipe})
-        return Outcome(dataset, merge_tables(reports), notes)
+        own = {
+            "recipe": recipe_of([merge_step(self.plan, reports)]),
+            "warnings": warnings,
+            "warned_frames": name_frames(each["at"] for each in reports if each["warnings"]),
+        }
+        metadata = {k: v for k, v in dataset.metadata.items() if k not in own}
+        return Outcome(
+            replace(dataset, metadata=metadata | {k: v for k, v in own.items() if v}),
+            table,
+            list(dict.fromkeys([*notes, *remarks.notes, *warnings])),
+            warnings,
+            remedies | remarks.extras.get("remedies", {}),
+            self._example,
+        )
 
-    def _put(self, piece: Piece, output: Dataset) -> None:
+    def _parts(self, piece: Piece, output: Dataset) -> dict[str, Part]:
         outer, tiling = tuple(self.plan.outer.values()), self.plan.tiling
-        for name, array in _arrays(output, piece).items():
-            index: tuple[Any, ...] = tuple(piece.position.values())
-            shape = block = array.shape
+        parts = {}
+        arrays = {"data": np.asarray(output.data)} if piece.tile else arrays_of(output)
+        for name, array in arrays.items():
+            corner, shape, chunk = (0,) * array.ndim, array.shape, array.shape
             if piece.tile and tiling:
-                array, index = array[piece.tile.kept], (*index, *piece.tile.core)
-                shape, block = tiling.shape, tiling.core
+                array, corner = array[piece.tile.kept], tuple(cut.start for cut in piece.tile.core)
+                shape, chunk = tiling.shape, tiling.core
             if "V" not in output.axes:
                 # Writers and napari take an image plane by plane.
-                block = (1,) * (len(block) - 2) + block[-2:]
-            self.store.put(name, index, array, (*outer, *shape), (1,) * len(outer) + block)
+                chunk = (1,) * (len(chunk) - 2) + chunk[-2:]
+            parts[name] = Part(
+                array[(np.newaxis,) * len(outer)],
+                (*piece.position.values(), *corner),
+                (*outer, *shape),
+                (1,) * len(outer) + chunk,
+            )
+        return parts
 
-    def _assemble(self, reports: list[Report]) -> Dataset:
+    def _assemble(self) -> Dataset:
+        arrays: dict[str, Any]
         if self._only is not None:
             lead = (np.newaxis,) * len(self.plan.outer)
-            if not lead:
-                return self._only
-            arrays = {name: array[lead] for name, array in _arrays(self._only).items()}
-            return _join(self.plan, vars(self._only), arrays)
-        first = next(report for report in reports if "record" in report)
-        arrays = {name: self.store.get(name) for name in first["arrays"]}
-        return _join(self.plan, first["record"], arrays)
-
-
-def _arrays(output: Dataset, piece: Piece | None = None) -> dict[str, Any]:
-    """Return the arrays of one frame's output, by their names in the store."""
-    arrays = {"data": output.data}
-    if piece is None or piece.tile is None:
-        arrays |= {"valid": output.valid, "domain": output.domain}
-        arrays |= {_EXTRA + name: array for name, array in output.extras.items()}
-    return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
-
-
-def _join(plan: Plan, frame: Values, arrays: dict[str, Any]) -> Dataset:
-    """Return the frames as one dataset, given the fields of one frame's output."""
-    source, inner = plan.dataset, frame["axes"]
-    axes = "".join(plan.outer) + inner
-    if inner.startswith("C") and "C" in plan.outer:
-        arrays = {name: _merge_channels(array, axes) for name, array in arrays.items()}
-        axes = axes.replace("C", "", 1)
-    spare = (axis for axis in "TPC" if axis not in axes)
-    axes = "".join(next(spare) if each in axes[i + 1 :] else each for i, each in enumerate(axes))
-    order = "".join(axis for axis in source.axes if axis in axes)
-    # The result takes the input's order of axes, unless that would split its planes.
-    if len(arrays) == 1 and len(order) == len(axes) and order[-2:] == axes[-2:]:
-        arrays, axes = {"data": arrays["data"].transpose(*map(axes.index, order))}, order
-    joined = source.with_data(arrays["data"], axes)
-    grid = [axis for axis in inner if axis in joined.grid_axes]
-    calibration: dict[str, Any] = {}
-    for name in ("spacing", "units", "origin"):
-        values = dict(zip(joined.grid_axes, getattr(joined, name), strict=True))
-        values.update(zip(grid, frame[name], strict=True))
-        calibration[name] = tuple(values.values())
-    return replace(
-        joined,
-        **calibration,
-        valid=arrays.get("valid"),
-        domain=arrays.get("domain"),
-        extras={k.removeprefix(_EXTRA): v for k, v in arrays.items() if k.startswith(_EXTRA)},
-        metadata=frame["metadata"],
-    )
-
-
-def _merge_channels(array: Any, axes: str) -> Any:
-    """Put the channels that each of the input's channels gave one after another, on one axis."""
-    inner = axes.rindex("C")
-    array = np.moveaxis(array, axes.index("C"), inner - 1)
-    return array.reshape(*array.shape[: inner - 1], -1, *array.shape[inner + 1 :])
+            arrays = {name: array[lead] for name, array in arrays_of(self._only).items()}
+            return join(self.plan, [vars(self._only)], arrays)
+        records = [each["record"] for _, each in sorted(self._reports.items()) if "record" in each]
+        # A frame that is valid everywhere need not have a mask.
+        return join(self.plan, records, self.store.arrays(dict.fromkeys(MASKS, True)))

@@ -8,7 +8,7 @@ _PREFIXES = ("", "k", "M", "G", "T")
 
 def parse_size(text: str) -> int:
     """Return the bytes in a size such as "500MB", "4 GiB" or "2g"."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?|b)", text.strip().lower())
+    match = re.fullmatch(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([kmgt])(i?)b?|b)", text.strip().lower())
     if not match or not float(match[1]):
         raise ValueError(f"Give the memory with its unit, such as 500MB or 4GB, not {text!r}.")
     power = [prefix.lower() for prefix in _PREFIXES].index(match[2] or "")

@@ -1,33 +1,52 @@
 """Finished frames and tiles on disk, where they take no memory and outlive a killed job."""
 
+import io
 import json
+import os
+import secrets
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import psutil
 
+from napari_sparse.batch import lock
 from napari_sparse.core.arrays import Array
-from napari_sparse.io.deferred import Deferred, Index
+from napari_sparse.io.atomic import remove
+from napari_sparse.io.limits import describe_shape
+
+Shape = tuple[int, ...]
+
+
+class Part(NamedTuple):
+    """Whole chunks of an array of this `shape`, which begin at the index `corner`."""
+
+    values: Array
+    corner: Shape
+    shape: Shape
+    chunk: Shape
 
 
 class Store:
-    """A folder of zarr arrays, with a journal of the pieces that are completely in them.
+    """A folder of arrays in chunks, with a journal of the pieces that are completely in them.
 
-    A piece's line is written after its arrays, so a piece that a kill interrupts is done again.
+    A piece's line is written once its chunks are on the disk, and holds their checksums. So a
+    piece that a kill interrupts, or that has lost a chunk, is done again, and no chunk is ever
+    read that differs from the one written.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._journal = folder / "journal"
-        self._owner = folder / "owner"
-        self._arrays: dict[str, Any] = {}
+        self._lock: lock.Lock | None = None
+        self._layouts: dict[str, tuple[Shape, Shape, str]] = {}
+        self._checksums: dict[str, int] = {}
 
     @classmethod
     def temporary(cls) -> Self:
@@ -38,80 +57,133 @@ class Store:
 
     def claim(self, key: str) -> None:
         """Make the folder, or take it over. What it holds is kept if it has the same `key`."""
-        if (pid := self._living_owner()) is not None:
-            raise ValueError(f"Process {pid} is already computing this result. Let it finish.")
-        if not (self.folder / key).exists():
-            self.remove()
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._owner.write_text(_identity(psutil.Process()))
-        (self.folder / key).touch()
+        self._lock = lock.Lock(self.folder)
+        self._lock.acquire()
+        if not (self.folder / key).exists():
+            self._empty()
+            (self.folder / key).touch()
+
+    def stage(self) -> Path:
+        """Return a new folder, for files that no other job may touch."""
+        assert self._lock is not None
+        self._lock.check()
+        (stage := self.folder / self._lock.token).mkdir()
+        return stage
 
     def release(self) -> None:
         """Leave the folder for a later job to resume, or remove it if it holds nothing."""
-        if self._journal.exists():
-            self._owner.unlink(missing_ok=True)
-        else:
+        if not self._journal.exists():
             self.remove()
+        elif self._lock:
+            remove(self.folder / self._lock.token)
+            self._lock.release()
 
     def remove(self) -> None:
-        """Delete the folder."""
-        shutil.rmtree(self.folder, ignore_errors=True)
+        """Delete the folder, unless another job has taken it over."""
+        if self._lock:
+            if held := self._lock.held:
+                self._empty()
+            self._lock.release(remove=held)
 
     def reports(self) -> dict[int, Any]:
-        """Return what was recorded of each finished piece, by its number."""
-        reports = {}
+        """Return, by its number, what was recorded of each piece that is finished and intact."""
+        lines = {}
         for line in self._journal.read_bytes().split(b"\n") if self._journal.exists() else []:
-            with suppress(ValueError):
-                number, report = json.loads(line)
+            with suppress(ValueError, TypeError):
+                number, report, layouts, checksums = json.loads(line)
+                lines[number] = report, layouts, checksums
+        reports = {}
+        for number, (report, layouts, checksums) in lines.items():
+            if all(self._read(key, checksum) for key, checksum in checksums.items()):
+                self._take(layouts, checksums)
                 reports[number] = report
         return reports
 
-    def record(self, number: int, report: Mapping[str, Any]) -> None:
-        """Mark a piece as finished."""
-        with self._journal.open("a", encoding="ascii") as journal:
-            # The break comes first, to end a line that a kill cut short.
-            journal.write("\n" + json.dumps([number, report]))
+    def save(self, number: int, report: Mapping[str, Any], parts: Mapping[str, Part]) -> None:
+        """Write the arrays of a piece, and then mark it as finished."""
+        if self._lock:
+            self._lock.check()
+        checksums = {}
+        for name, part in parts.items():
+            for index, values in _chunks(part):
+                np.save(buffer := io.BytesIO(), values)
+                checksums[key := _key(name, index)] = zlib.crc32(buffer.getbuffer())
+                self._write(self.folder / key, buffer.getvalue(), "wb")
+        layouts = {name: (p.shape, p.chunk, p.values.dtype.name) for name, p in parts.items()}
+        self._take(layouts, checksums)
+        # The break comes first, to end a line that a kill cut short.
+        line = "\n" + json.dumps([number, report, layouts, checksums])
+        self._write(self._journal, line.encode(), "ab")
 
-    def put(
-        self, name: str, index: Any, values: Array, shape: tuple[int, ...], chunks: tuple[int, ...]
-    ) -> None:
-        """Write part of an array, which is made with this shape and chunks if it is new."""
-        import zarr
-        from zarr.codecs import BytesCodec
+    def arrays(self, blanks: Mapping[str, Any]) -> dict[str, Any]:
+        """Return dask arrays, which keep this store alive, by name.
 
-        if name not in self._arrays:
-            self._arrays[name] = zarr.open_array(
-                self.folder / name,
-                mode="a",
-                shape=shape,
-                chunks=chunks,
-                dtype=values.dtype,
-                codecs=[BytesCodec()],
-            )
-        self._arrays[name][index] = values
-
-    def get(self, name: str) -> Any:
-        """Return an array as a dask array, which keeps this store alive."""
+        An array that some pieces lack is filled with its value in `blanks`, or else left out.
+        """
         import dask.array as da
-        import zarr
 
-        array = self._arrays[name] = zarr.open_array(self.folder / name, mode="r")
-        lazy = Deferred(array.shape, array.dtype, partial(self._fetch, name))
-        meta = np.empty((0,) * array.ndim, array.dtype)
-        return da.from_array(lazy, array.chunks, name=False, fancy=False, meta=meta)
+        arrays = {}
+        for name, (shape, chunk, dtype) in self._layouts.items():
+            chunks, token = da.core.normalize_chunks(chunk, shape), secrets.token_hex(8)
+            indices = list(np.ndindex(*map(len, chunks)))
+            if name in blanks or all(_key(name, index) in self._checksums for index in indices):
+                fetch = partial(self._fetch, name, blanks.get(name))
+                graph = {(token, *index): (partial(fetch, index),) for index in indices}
+                arrays[name] = da.Array(graph, token, chunks, dtype=dtype)
+        return arrays
 
-    def _fetch(self, name: str, index: Index) -> Array:
-        return self._arrays[name][index]
+    def _take(self, layouts: Mapping[str, Any], checksums: Mapping[str, int]) -> None:
+        for name, (shape, chunk, dtype) in layouts.items():
+            known, _, earlier = self._layouts.get(name, (tuple(shape), chunk, dtype))
+            if known != tuple(shape):
+                raise ValueError(
+                    f"The frames' results differ in shape ({describe_shape(known)} and "
+                    f"{describe_shape(shape)}). Process them one by one."
+                )
+            self._layouts[name] = known, tuple(chunk), np.result_type(earlier, dtype).name
+        self._checksums |= checksums
 
-    def _living_owner(self) -> int | None:
-        with suppress(OSError, ValueError, psutil.Error):
-            owner = self._owner.read_text()
-            process = psutil.Process(int(owner.partition(" ")[0]))
-            if owner == _identity(process) and process.status() != psutil.STATUS_ZOMBIE:
-                return process.pid
+    def _write(self, path: Path, content: bytes, mode: str) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open(mode) as file:
+            file.write(content)
+            # A store that is not claimed is not resumed, and need not outlast a power cut.
+            if self._lock:
+                file.flush()
+                os.fsync(file.fileno())
+
+    def _read(self, key: str, checksum: int) -> bytes | None:
+        with suppress(OSError):
+            if zlib.crc32(content := (self.folder / key).read_bytes()) == checksum:
+                return content
         return None
 
+    def _fetch(self, name: str, blank: Any, index: Shape) -> Array:
+        key, (_, chunk, dtype) = _key(name, index), self._layouts[name]
+        if key not in self._checksums:
+            return np.full(chunk, blank, dtype)
+        if (content := self._read(key, self._checksums[key])) is None:
+            raise ValueError(
+                f"The finished part {self.folder / key} was deleted or changed. Run the job again."
+            )
+        return np.load(io.BytesIO(content)).astype(dtype, copy=False)
 
-def _identity(process: psutil.Process) -> str:
-    # The time tells a process from a later one that was given the same number.
-    return f"{process.pid} {process.create_time():.0f}"
+    def _empty(self) -> None:
+        # The journal goes first, so that a kill leaves none that lists deleted parts.
+        for path in [self._journal, *self.folder.iterdir()]:
+            if path.name not in lock.FILES:
+                remove(path)
+
+
+def _key(name: str, index: Shape) -> str:
+    """Return the file of a chunk, named as in Zarr so that no folder gets too many entries."""
+    return "/".join([name, "c", *map(str, index)])
+
+
+def _chunks(part: Part) -> Iterator[tuple[Shape, Array]]:
+    """Yield the index and the values of each chunk in a part."""
+    chunk = np.array(part.chunk, int)
+    for index in np.ndindex(*-(-np.array(part.values.shape, int) // chunk)):
+        box = tuple(map(slice, chunk * index, chunk * index + chunk))
+        yield tuple((part.corner // chunk + index).tolist()), part.values[box]

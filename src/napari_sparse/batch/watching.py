@@ -7,9 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from napari_sparse.batch.files import Batch, Receipt
-from napari_sparse.batch.fingerprint import files_in
-from napari_sparse.batch.orders import folder_orders, is_plane, list_folder
+from napari_sparse.batch.fingerprint import files_of
+from napari_sparse.batch.grouping import is_plane, list_folder
 from napari_sparse.batch.sources import Sources
+from napari_sparse.batch.targets import folder_targets
 
 _POLL_SECONDS = 0.2
 # A file that has not changed for this long is tried.
@@ -63,7 +64,7 @@ class Watch:
         output = self._output / folder.resolve().name if len(self._folders) > 1 else self._output
         overwrite = self._batch.overwrite or group in self._written
         batch = replace(self._batch, report=report, overwrite=overwrite)
-        batch.run(folder_orders([group], output, batch.recipe, self._form))
+        batch.run(folder_targets([group], output, batch.recipe, self._form))
 
     def _settled(self, folder: Path) -> list[Sources]:
         """Return the jobs whose files are all at rest. Planes are taken a stack at a time."""
@@ -86,8 +87,8 @@ class Watch:
 
     def _is_resting(self, path: Path) -> bool:
         try:
-            stats = [file.stat() for file in files_in([path])]
-        except OSError:
+            stats = [file.stat() for file in files_of([path])]
+        except (OSError, ValueError):
             return False
         state, now = tuple((each.st_size, each.st_mtime_ns) for each in stats), time.monotonic()
         if path not in self._seen or self._seen[path][0] != state:

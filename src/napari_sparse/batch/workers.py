@@ -1,11 +1,12 @@
 """Where frames are solved: on this machine's threads, or on a dask.distributed cluster."""
 
+import logging
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -72,6 +73,9 @@ class Workers(ABC):
     @abstractmethod
     def close(self) -> None:
         """Stop the tasks under way and release the workers."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if no task can be finished any more."""
 
     def __enter__(self) -> Self:
         return self
@@ -155,7 +159,12 @@ class Cluster(Workers):
                 f"No dask scheduler answers at {address} ({error}). Start one with "
                 "'dask scheduler', or leave out --scheduler."
             ) from None
+        self._address = address
         self._exit = ExitStack()
+        # dask logs, with tracebacks, the loss that `check` explains.
+        logger = logging.getLogger("distributed")
+        self._exit.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         self._exit.callback(self._client.close)
         # A frame travels inside its task, so that the scheduler has it when a worker dies.
         self._exit.enter_context(
@@ -168,16 +177,40 @@ class Cluster(Workers):
 
     def capacity(self, need: int) -> int:
         """Return one more than the threads that the cluster has now, to hide the transfers."""
-        return sum(self._client.nthreads().values()) + 1
+        with self._connected():
+            return sum(self._client.nthreads().values()) + 1
 
     def submit(self, task: Task, together: int) -> Future[Result]:
         """Send a task to the scheduler."""
         task.status = "on the cluster"
-        return self._executor.submit(_solve_remotely, task)
+        with self._connected():
+            return self._executor.submit(_solve_remotely, task)
+
+    def check(self) -> None:
+        """Raise if the scheduler is gone."""
+        if self._client.status != "running":
+            raise self._lost()
 
     def close(self) -> None:
         """Disconnect, at which the scheduler drops our tasks."""
         self._exit.close()
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        self.check()
+        try:
+            yield
+        except OSError:
+            raise self._lost() from None
+        except Exception:
+            self.check()
+            raise
+
+    def _lost(self) -> ConnectionError:
+        return ConnectionError(
+            f"Lost the dask scheduler at {self._address}. Start it again, and the same command "
+            "goes on from the finished frames."
+        )
 
 
 def _solve_remotely(task: Task) -> Result:

@@ -14,8 +14,11 @@ from napari_sparse.methods import METHODS
 
 _RUN = "Repeat a saved recipe on other files."
 _SILENCE = logging.NullHandler()
+_HELP = {"-h", "--help"}
 _FAILED = 1
 _INTERRUPTED = 130
+# Job queues kill a process 10 to 30 s after they have asked it to end.
+_GRACE_SECONDS = 3.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,7 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = _overview().parse_args(words[:1]).command
     try:
         with _terminate_as_interrupt():
-            # Imported late, so that the overview and the version come at once.
+            # Imported late, so that help and the version come at once.
+            if _HELP & set(words[1:]):
+                from napari_sparse.cli.help import print_help
+
+                print_help(command, words[1:])
             from napari_sparse.cli.commands import execute
 
             return 0 if execute(command, words[1:]) else _FAILED
@@ -40,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("NAPARI_SPARSE_DEBUG"):
             raise
-        from napari_sparse.cli.console import explain
+        from napari_sparse.cli.errors import explain
 
         print(f"error: {explain(error)}", file=sys.stderr)
         return _FAILED
@@ -62,12 +69,24 @@ def _overview() -> argparse.ArgumentParser:
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """Wind up as after Ctrl-C when a job queue or a service manager ends the process."""
+    """Wind up as after Ctrl-C when a job queue or a service manager ends the process.
+
+    Work that does not come to a checkpoint in time is cut off, which a later run recovers from.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    deadline = threading.Timer(_GRACE_SECONDS, os._exit, [_INTERRUPTED])
+    deadline.daemon = True
+
+    def terminate(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        deadline.start()
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGTERM, terminate)
     try:
         yield
     finally:
+        deadline.cancel()
         signal.signal(signal.SIGTERM, previous)

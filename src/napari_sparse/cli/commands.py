@@ -1,6 +1,5 @@
 """From a command line to a batch. A method's own command is a recipe of one step."""
 
-import glob
 import math
 import os
 from argparse import Namespace
@@ -9,22 +8,19 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from napari_sparse.batch.experiments import Experiments
 from napari_sparse.batch.files import Batch
+from napari_sparse.batch.grouping import group_inputs, is_plain_folder
 from napari_sparse.batch.memory import parse_size
-from napari_sparse.batch.orders import (
-    Order,
-    folder_orders,
-    group_inputs,
-    is_plain_folder,
-    names_a_file,
-    single_order,
-)
+from napari_sparse.batch.saving import ByProducts
+from napari_sparse.batch.targets import Target, folder_targets, names_a_file, single_target
 from napari_sparse.batch.watching import Watch
 from napari_sparse.batch.workers import Cluster, Threads, Workers
 from napari_sparse.cli.console import Console
-from napari_sparse.cli.flags import INPUT, OPTION, flag, given, parse, recipe_paths
+from napari_sparse.cli.flags import INPUT, MOST_WORKERS, OPTION, given, parse, recipe_paths
+from napari_sparse.cli.method_flags import describe, flag
+from napari_sparse.cli.wildcards import expand
 from napari_sparse.core.version import __version__
-from napari_sparse.io.file_names import natural_order
 from napari_sparse.io.inputs import read_input, voxel_size
 from napari_sparse.io.recipes import Recipe, Step, load_recipe
 from napari_sparse.io.writing import SUFFIXES
@@ -39,23 +35,24 @@ def execute(command: str, words: Sequence[str]) -> bool:
     steps = [step for each in saved for step in each.steps]
     if command != "run":
         steps = [Step(get_method(command))]
-    arguments = parse(command, [step.method for step in steps], words)
-    arguments.inputs = [path for pattern in arguments.inputs for path in _expand(pattern)]
+    arguments = parse(command, describe(*(step.method for step in steps)), words)
+    arguments.inputs = [path for pattern in arguments.inputs for path in expand(pattern)]
     arguments.output = _output(arguments.output)
     _check(arguments)
     recipe = Recipe(tuple(_with_flags(step, arguments) for step in steps))
     reading = {name: getattr(arguments, name) for name in ("axes", "key", "decimal", "y_axis")}
     reading = {name: value for name, value in reading.items() if value is not None}
     protected = [*paths, *(path for files in given(arguments, INPUT).values() for path in files)]
-    orders = [] if arguments.watch else _orders(arguments, recipe, reading, protected)
+    targets = [] if arguments.watch else _targets(arguments, recipe, reading, protected)
 
     methods = [step.method for step in steps]
     names = [
         each.name for method in methods for each in (*method.settings.options(), *method.inputs)
     ]
-    console = Console(names, quiet=arguments.quiet, several=len(orders) != 1)
+    console = Console(names, quiet=arguments.quiet, several=len(targets) != 1)
     for version in {each.version for each in saved} - {__version__}:
         console.note(f"The recipe is from version {version}, and this is {__version__}.")
+    adapts = getattr(arguments, "adapt", False)
     with _workers(arguments) as workers:
         batch = Batch(
             recipe,
@@ -64,15 +61,16 @@ def execute(command: str, words: Sequence[str]) -> bool:
             console.progress,
             reading,
             protected,
-            preview=arguments.preview,
+            ByProducts(arguments.preview, arguments.report, arguments.polar),
             overwrite=arguments.overwrite,
             resume=not names_a_file(arguments.output) or len(steps) > 1,
+            experiments=Experiments(arguments.share or ("none" if adapts else "numbered")),
         )
-        _carry_out(batch, orders, arguments, console)
+        _carry_out(batch, targets, arguments, console)
     return not console.failures
 
 
-def _carry_out(batch: Batch, orders: list[Order], arguments: Namespace, console: Console) -> None:
+def _carry_out(batch: Batch, targets: list[Target], arguments: Namespace, console: Console) -> None:
     try:
         if arguments.watch:
             console.note(f"Watching {', '.join(map(str, arguments.inputs))}. Ctrl-C ends it.")
@@ -80,17 +78,11 @@ def _carry_out(batch: Batch, orders: list[Order], arguments: Namespace, console:
             with suppress(KeyboardInterrupt):
                 watch.run(math.inf if arguments.idle is None else arguments.idle)
         else:
-            batch.run(orders)
+            batch.run(targets)
             console.close(complete=True)
     finally:
         console.close(complete=False)
     console.summarise()
-
-
-def _expand(pattern: Path) -> list[Path]:
-    """Match wildcards that the shell has left, as those of Windows do."""
-    matches = [] if pattern.exists() else glob.glob(str(pattern))  # noqa: PTH207
-    return natural_order([Path(match) for match in matches]) if matches else [pattern]
 
 
 def _output(text: str) -> Path:
@@ -113,8 +105,8 @@ def _check(arguments: Namespace) -> None:
         raise ValueError(f"Results in {output} would be taken for inputs. Give another folder.")
     if arguments.format and one_file:
         raise ValueError(f"--format is for a folder of results: {output.name} names its own.")
-    if arguments.workers is not None and arguments.workers < 1:
-        raise ValueError(f"--workers must be 1 or more, not {arguments.workers}.")
+    if arguments.workers is not None and not 1 <= arguments.workers <= MOST_WORKERS:
+        raise ValueError(f"--workers must be from 1 to {MOST_WORKERS}, not {arguments.workers}.")
     if arguments.workers and arguments.scheduler:
         raise ValueError("A cluster has its own workers. Give --workers or --scheduler, not both.")
     if arguments.idle is not None and not (arguments.watch and arguments.idle >= 0):
@@ -133,7 +125,12 @@ def _with_flags(step: Step, arguments: Namespace) -> Step:
     inputs = {i.name: read_input(i, files[i.name]) for i in step.method.inputs if i.name in files}
     if getattr(arguments, "adapt", False):
         step = step.adaptive()
-    options = given(arguments, OPTION)
+    typed = given(arguments, OPTION)
+    options = {
+        each.name: each.parse(value) if isinstance(value, str) else value
+        for each in step.method.settings.options()
+        if (value := typed.get(each.name)) is not None
+    }
     free = step.method.settings.model_fields.keys() - options.keys()
     sizes = {f"{n}_spacing": voxel_size(files[n][0]) for n in inputs if f"{n}_spacing" in free}
     calibration = {name: size for name, size in sizes.items() if size}
@@ -146,13 +143,13 @@ def _with_flags(step: Step, arguments: Namespace) -> Step:
     return step
 
 
-def _orders(
+def _targets(
     arguments: Namespace, recipe: Recipe, reading: Values, protected: list[Path]
-) -> list[Order]:
+) -> list[Target]:
     if names_a_file(arguments.output):
-        return [single_order(arguments.inputs, arguments.output, recipe)]
+        return [single_target(arguments.inputs, arguments.output, recipe)]
     groups = group_inputs(arguments.inputs, recipe.steps[0].method, reading, protected)
-    return folder_orders(groups, arguments.output, recipe, arguments.format)
+    return folder_targets(groups, arguments.output, recipe, arguments.format)
 
 
 def _workers(arguments: Namespace) -> Workers:

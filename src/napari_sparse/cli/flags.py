@@ -1,4 +1,4 @@
-"""The flags of a command: those of its methods, derived from their settings, and the shared."""
+"""Parsing a command's words. This loads no method, so that help comes at once."""
 
 import argparse
 import re
@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_sparse.batch.orders import FORMATS
-from napari_sparse.core.settings import Option
-from napari_sparse.io.recipes import RECIPE_SUFFIXES
+from napari_sparse.cli.method_flags import Flags, flag
+from napari_sparse.io.recipe_text import RECIPE_SUFFIXES
 from napari_sparse.methods import METHODS
-from napari_sparse.methods.base import Method, Values
+
+MOST_WORKERS = 1024
 
 # Prefixes keep the names of a method's options apart from those of the shared flags.
 OPTION, INPUT = "option:", "input:"
@@ -23,13 +23,8 @@ _FLAG = r"--[\w-]+"
 _NEGATIVE = re.compile(r"[-−]\.?\d")
 
 
-def flag(name: str) -> str:
-    """Return the flag of an option or an input."""
-    return "--" + name.replace("_", "-")
-
-
-def parse(command: str, methods: Sequence[Method[Any]], words: Sequence[str]) -> argparse.Namespace:
-    """Parse the words after the command, which takes the options and inputs of these methods."""
+def parse(command: str, flags: Flags, words: Sequence[str]) -> argparse.Namespace:
+    """Parse the words after the command, which takes the options and inputs in `flags`."""
     parser = argparse.ArgumentParser(
         prog=f"napari-sparse {command}",
         usage=f"%(prog)s {'RECIPE ' * (command == 'run')}INPUT... -o OUTPUT [options]",
@@ -49,8 +44,12 @@ def parse(command: str, methods: Sequence[Method[Any]], words: Sequence[str]) ->
         "as one stack or series. Or a folder, which gets one result per input.",
     )
     taken: set[str] = set()
-    for method in methods:
-        _add_method(parser.add_argument_group(f"options of {method.name}"), method, taken)
+    for method, own in flags.items():
+        group = parser.add_argument_group(f"options of {method}")
+        for each in own:
+            if each["name"] not in taken:
+                taken.add(each["name"])
+                _add_flag(group, **each)
     _add_shared(parser, command)
     return parser.parse_intermixed_args(_join_negative_values(words))
 
@@ -74,50 +73,20 @@ def recipe_paths(words: Sequence[str]) -> list[Path]:
     return [found.recipe, *found.then] if found.recipe else []
 
 
-def given(arguments: argparse.Namespace, prefix: str) -> Values:
+def given(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
     """Return the options or the inputs that were on the command line, by name."""
     values = vars(arguments).items()
     return {name.removeprefix(prefix): value for name, value in values if name.startswith(prefix)}
 
 
-def _add_method(group: Any, method: Method[Any], taken: set[str]) -> None:
-    for wanted in method.inputs:
-        if wanted.name not in taken:
-            group.add_argument(
-                flag(wanted.name),
-                dest=INPUT + wanted.name,
-                default=argparse.SUPPRESS,
-                action="append",
-                type=Path,
-                metavar="FILE",
-                help=wanted.help.replace("%", "%%"),
-            )
-        taken.add(wanted.name)
-    for option in method.settings.options():
-        if option.name not in taken:
-            group.add_argument(
-                flag(option.name),
-                dest=OPTION + option.name,
-                default=argparse.SUPPRESS,
-                help=_help(option),
-                **_form(option),
-            )
-        taken.add(option.name)
-
-
-def _form(option: Option) -> dict[str, Any]:
-    kinds = option.types - {type(None)}
-    if kinds == {bool}:
-        return {"action": argparse.BooleanOptionalAction}
-    names = {float: "X", int: "N", tuple: "X,X,...", str: "TEXT", bool: "true|false"}
-    forms = [*option.words, *(name for kind, name in names.items() if kind in kinds)]
-    return {"type": option.parse, "metavar": "|".join(forms)}
-
-
-def _help(option: Option) -> str:
-    unit = f" In {option.unit}." if option.unit else ""
-    default = "" if option.default is None else f" Default: {option.format(option.default)}."
-    return f"{option.help}{unit}{default}".replace("%", "%%")
+def _add_flag(group: Any, name: str, kind: str, form: str, help: str) -> None:
+    forms: dict[str, dict[str, Any]] = {
+        "input": {"dest": INPUT + name, "metavar": form, "action": "append", "type": Path},
+        "option": {"dest": OPTION + name, "metavar": form},
+        "switch": {"dest": OPTION + name, "action": argparse.BooleanOptionalAction},
+    }
+    text = help.replace("%", "%%")
+    group.add_argument(flag(name), default=argparse.SUPPRESS, help=text, **forms[kind])
 
 
 def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
@@ -134,19 +103,45 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         add(
             "--adapt",
             action="store_true",
-            help="Choose anew for each frame what was automatic when the recipe was made.",
+            help="Choose anew for each file what was automatic when the recipe was made.",
         )
     add = parser.add_argument_group("files").add_argument
     add("--axes", type=str.upper, help="The input's axes, such as TZYX, where its file is wrong.")
     add("--key", help="Which array of a .npz, .mat or HDF5 file, or which series of a TIFF.")
     add("--decimal", choices=[".", ","], metavar=".|,", help="The decimal mark of a table.")
     add("--y-axis", choices=["up", "down"], help="Where a flow file's y points on screen.")
-    add("--format", choices=FORMATS, help="Of the results in a folder. Default: tif; flows, npz.")
+    add(
+        "--share",
+        choices=["numbered", "all", "none"],
+        help="Which files are one experiment, and take the automatic choices of a typical one, if "
+        "their frames and optics are alike. Default: those whose names differ only in numbers.",
+    )
+    add(
+        "--format",
+        choices=["tif", "zarr", "npz", "csv", "vti"],
+        help="Of the results in a folder. Default: tif; flows, npz.",
+    )
     add("--preview", action="store_true", help="Also write a PNG beside each result.")
+    add("--report", action="store_true", help="Also write a report of one page, as HTML.")
+    add(
+        "--polar",
+        action="store_true",
+        help="Also write a complex result as NAME_magnitude and NAME_phase, which Fiji opens.",
+    )
     add("--overwrite", action="store_true", help="Replace results that exist.")
-    add("-q", "--quiet", action="store_true", help="Print nothing but errors.")
+    add(
+        "-q",
+        "--quiet",
+        action="store_true",
+        help="Print only errors. The results keep their warnings.",
+    )
     add = parser.add_argument_group("scale").add_argument
-    add("--workers", type=int, metavar="N", help="Frames at a time. Default: one per core.")
+    add(
+        "--workers",
+        type=int,
+        metavar="N",
+        help=f"Frames at a time, up to {MOST_WORKERS}. Default: one per core.",
+    )
     add(
         "--memory",
         metavar="SIZE",

@@ -1,6 +1,7 @@
 """The decorator of every compiled kernel."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -10,5 +11,10 @@ _FASTMATH = {"afn", "arcp", "contract", "nsz", "reassoc"}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial function on first use: cached on disk, and free of the GIL."""
-    return numba.njit(function, cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy")
+    """Compile a serial function on first use: free of the GIL, and cached on disk if possible."""
+    compiled = partial(numba.njit, function, nogil=True, fastmath=_FASTMATH, error_model="numpy")
+    try:
+        return compiled(cache=True)
+    except RuntimeError:
+        # Neither the package's folder, the user's cache nor NUMBA_CACHE_DIR can be written.
+        return compiled(cache=False)

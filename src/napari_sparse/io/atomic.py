@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from napari_sparse.io.formats import is_zarr
@@ -40,17 +40,26 @@ def atomic_write(path: str | os.PathLike[str], *, overwrite: bool = False) -> It
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
-        _remove(partial)
+        remove(partial)
 
 
 def _hidden_beside(path: Path) -> Path:
-    return path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}-{path.name}")
+    """Return a new name that leaves out the stem, since a path on Windows has 260 characters."""
+    double = Path(path.stem).suffix.lower() == ".ome"
+    suffix = "".join(path.suffixes[-2 if double else -1 :])
+    return path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}{suffix}")
+
+
+def _sync(path: Path) -> None:
+    """Wait until a file, or all the files in a folder, are on the disk."""
+    for each in path.rglob("*") if path.is_dir() else [path]:
+        if each.is_file():
+            with each.open("rb+") as file:
+                os.fsync(file.fileno())
 
 
 def _move(partial: Path, path: Path) -> None:
-    if partial.is_file():
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+    _sync(partial)
     if not (path.exists() and (path.is_dir() or partial.is_dir())):
         partial.replace(path)
         return
@@ -61,11 +70,13 @@ def _move(partial: Path, path: Path) -> None:
     except OSError:
         old.rename(path)
         raise
-    _remove(old)
+    remove(old)
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
-    elif path.exists():
-        path.unlink()
+    else:
+        with suppress(OSError):
+            path.unlink()

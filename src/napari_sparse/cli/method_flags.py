@@ -1,0 +1,55 @@
+"""The flags of each method as plain data, from which help is printed without loading a solver.
+
+``flags.json`` holds `describe` of every method, and ``make docs`` writes it.
+"""
+
+import json
+from importlib import resources
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari_sparse.core.settings import Option
+    from napari_sparse.methods.base import Method
+
+Flags = dict[str, list[dict[str, str]]]
+"""For each method's name, the "name", "kind", "form" and "help" of its inputs and options."""
+
+_FORMS = {float: "X", int: "N", tuple: "X,X,...", str: "TEXT", bool: "true|false"}
+
+
+def flag(name: str) -> str:
+    """Return the flag of an option or an input."""
+    return "--" + name.replace("_", "-")
+
+
+def describe(*methods: "Method[Any]") -> Flags:
+    """Return the flags that the settings and inputs of these methods declare."""
+    return {
+        method.name: [
+            *(
+                {"name": i.name, "kind": "input", "form": "FILE", "help": i.help}
+                for i in method.inputs
+            ),
+            *map(_option, method.settings.options()),
+        ]
+        for method in methods
+    }
+
+
+def stored() -> Flags:
+    """Return the flags of all methods, without importing any."""
+    return json.loads(resources.files(__package__).joinpath("flags.json").read_text("utf-8"))
+
+
+def _option(option: "Option") -> dict[str, str]:
+    kinds = option.types - {type(None)}
+    unit = f" In {option.unit}." if option.unit else ""
+    default = "" if option.default is None else f" Default: {option.format(option.default)}."
+    return {
+        "name": option.name,
+        "kind": "switch" if kinds == {bool} and not option.words else "option",
+        "form": "|".join(
+            [*option.words, *(form for kind, form in _FORMS.items() if kind in kinds)]
+        ),
+        "help": f"{option.help}{unit}{default}",
+    }

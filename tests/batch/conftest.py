@@ -1,0 +1,3 @@
+from tests.cli.conftest import command, level
+
+__all__ = ["command", "level"]
