@@ -111,6 +111,16 @@ def _fetch_transposed(array: Deferred, order: tuple[int, ...], index: Index) -> 
     return part.transpose([sorted(kept).index(axis) for axis in kept])
 
 
+def taken(array: Any, axis: int, number: int) -> Deferred:
+    """Return the part of an array at one index along an axis, without reading it."""
+    shape = array.shape[:axis] + array.shape[axis + 1 :]
+    return Deferred(shape, array.dtype, partial(_fetch_taken, array, axis, number))
+
+
+def _fetch_taken(array: Any, axis: int, number: int, index: Index) -> Array:
+    return array[(*index[:axis], number, *index[axis:])]
+
+
 def load(array: Any) -> Array:
     """Return any kind of array in memory, if it fits."""
     if not (isinstance(array, Deferred) or hasattr(array, "dask")):

@@ -4,6 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+GUESSED, NAMED = "axes_guessed", "axes_named"
+"""Keys of metadata: the file does not name its axes; a reader has applied the user's names."""
 
 
 @dataclass(frozen=True)
@@ -14,6 +18,7 @@ class Hints:
     key: str | None = None
     decimal: str | None = None
     y_axis: str | None = None
+    axes: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -28,6 +33,11 @@ class Hints:
         if not (self.key.isdecimal() and int(self.key) < count):
             raise ValueError(f"It holds {count} image(s): give a key from 0 to {count - 1}.")
         return int(self.key)
+
+
+def guessed(ndim: int) -> dict[str, Any]:
+    """Return the metadata of an array whose axes have no names. A single plane leaves no doubt."""
+    return {GUESSED: True} if ndim > 2 else {}
 
 
 class UnreadableError(ValueError):
@@ -47,10 +57,16 @@ def explained(path: Path) -> Iterator[None]:
             cause = f"{error.strerror}."
         elif isinstance(error, ValueError) and _raised_here(error):
             cause = str(error)
+        elif isinstance(error, ImportError):
+            cause = f"A library for this format is missing ({error}). Install it with pip."
+        elif isinstance(error, MemoryError):
+            cause = "There is too little free memory. Read it with lazy=True, or crop it."
         else:
+            # From here a broken file cannot be told from a sound one of an unknown dialect.
             cause = (
-                f"It is truncated, damaged or not a {path.suffix or 'supported'} file "
-                f"({str(error) or type(error).__name__}). Copy or export it again."
+                f"It is truncated, or not a kind of {path.suffix or 'data'} file that is read "
+                f"here ({str(error) or type(error).__name__}). Copy it again, or export it as "
+                "OME-TIFF or as a table of vectors."
             )
         raise UnreadableError(f"Cannot read {path}: {cause}") from error
 

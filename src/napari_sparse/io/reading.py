@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from napari_sparse.core.dataset import GRID_AXES, Dataset
+from napari_sparse.core.dataset import GRID_AXES, PIXEL, Dataset, default_axes
 from napari_sparse.io.deferred import in_memory, load, map_arrays, to_dask
-from napari_sparse.io.file_names import arrange, natural_order
+from napari_sparse.io.file_names import natural_order
+from napari_sparse.io.file_sets import read_set
 from napari_sparse.io.flows.vector_table import holds_vectors
 from napari_sparse.io.formats import (
+    NOT_READ,
+    PICTURE_SUFFIXES,
+    PYRAMIDS,
     READERS,
     TEXT_SUFFIXES,
-    TIFF_SUFFIXES,
     function_for,
     is_zarr,
     suffix_of,
 )
-from napari_sparse.io.hints import Hints, explained
-from napari_sparse.io.images.tiff import joined_files
-from napari_sparse.io.series import join
-from napari_sparse.io.units import calibrated_image
+from napari_sparse.io.hints import GUESSED, NAMED, Hints, explained
 
 PathLike = str | os.PathLike[str]
 
@@ -49,7 +49,8 @@ def read(
     lazy
         Return dask arrays that read a frame when it is needed. zarr is always lazy.
     axes
-        One letter per axis, such as "TYX" or "YXV", in place of those that the file gives.
+        One letter per axis, such as "TYX" or "YXV", in place of those that the file gives. For
+        separate arrays u, v and w it gives their order in the file, such as MATLAB's "XYZTV".
     key
         Which array or group of a .npz, .mat, HDF5, NetCDF, VTK or zarr file to read, or the
         number of an image in a TIFF or a vendor's file.
@@ -63,7 +64,7 @@ def read(
     -------
     Dataset
         Images have their lengths in µm, and vector fields in the file's unit. An axis without
-        calibration has the unit "pixel".
+        calibration has the unit "pixel". ``metadata`` has the optics that the file states.
 
     Warns
     -----
@@ -71,23 +72,53 @@ def read(
         If something was changed or assumed, such as an uneven grid that was resampled. The same
         texts are in ``metadata["notes"]``.
     """
-    hints = Hints(lazy, None if key is None else str(key), decimal, y_axis)
-    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
+    hints = Hints(lazy, None if key is None else str(key), decimal, y_axis, axes and axes.upper())
+    sources = [source] if isinstance(source, str | os.PathLike) else source
+    paths = [Path(each).expanduser() for each in sources]
     if not paths:
         raise ValueError("There is nothing to read: the list of files is empty.")
     name = paths[0] if len(paths) == 1 else paths[0].parent
     with explained(name):
         if len(paths) == 1 and name.is_dir() and not is_zarr(name):
             paths = files_in(name)
-        dataset = _read_file(paths[0], hints) if len(paths) == 1 else _read_files(paths, hints)
-        if axes:
-            dataset = _with_axes(dataset, axes.upper())
+        dataset = read_set(paths, partial(_read_file, hints=hints), lazy=lazy)
+        if hints.axes and NAMED not in dataset.metadata:
+            dataset = _with_axes(dataset, hints.axes)
         dataset = _finished(dataset, lazy=lazy or is_zarr(paths[0]))
     metadata = {**dataset.metadata, "source": str(name)}
+    if axes:
+        metadata = {k: v for k, v in metadata.items() if k not in (GUESSED, NAMED)}
     if notes := metadata.pop("notes", None):
         metadata["notes"] = notes
         warnings.warn(f"{name.name}: {' '.join(notes)}", stacklevel=2)
     return replace(dataset, metadata=metadata)
+
+
+def read_levels(path: PathLike, key: str | None = None) -> list[Any]:
+    """Return the levels of a pyramid as dask arrays, finest first; of any other file its data."""
+    path = Path(path)
+    with warnings.catch_warnings(action="ignore"):
+        finest = read(path, lazy=True, key=key)
+    if (suffix := suffix_of(path)) not in PYRAMIDS:
+        return [finest.data]
+    with explained(path):
+        coarser = function_for(suffix, PYRAMIDS)(path, Hints(True, key))
+    return [finest.data, *(to_dask(level, finest.axes) for level in coarser)]
+
+
+def is_ours(path: PathLike) -> bool:
+    """Tell from its header whether this package makes more of a file than napari does itself."""
+    path = Path(path)
+    if not is_readable(path) or suffix_of(path) in PICTURE_SUFFIXES:
+        return False
+    if suffix_of(path) != ".npy":
+        return True
+    try:
+        dataset = _read_file(path, Hints(lazy=True))
+    except ValueError:
+        return False
+    plain = dataset.axes == default_axes(dataset.data.ndim) and set(dataset.units) <= {PIXEL}
+    return not plain or bool(dataset.metadata.keys() - {GUESSED}) or dataset.data.dtype.kind == "c"
 
 
 def is_readable(path: PathLike) -> bool:
@@ -104,6 +135,8 @@ def files_in(folder: Path) -> list[Path]:
     readable = [path for path in paths if is_readable(path)]
     kinds = {READERS[suffix_of(path)]: suffix_of(path) for path in readable}
     if not kinds:
+        if unread := [path for path in paths if suffix_of(path) in NOT_READ]:
+            raise ValueError(f"It holds {unread[0].name}. {NOT_READ[suffix_of(unread[0])]}")
         raise ValueError("The folder holds no image or vector field.")
     if len(kinds) > 1:
         raise ValueError(f"It mixes {' and '.join(kinds.values())} files. List those of one kind.")
@@ -123,43 +156,12 @@ def _read_file(path: Path, hints: Hints) -> Dataset:
         suffix = suffix_of(path)
         if suffix not in READERS and holds_vectors(path):
             suffix = TEXT_SUFFIXES[0]
+        if suffix in NOT_READ:
+            raise ValueError(NOT_READ[suffix])
         dataset = function_for(suffix, READERS)(path, hints)
         if 0 in dataset.data.shape:
             raise ValueError(f"Its array is empty: the shape is {dataset.data.shape}.")
         return dataset
-
-
-def _read_files(paths: list[Path], hints: Hints) -> Dataset:
-    if suffix_of(paths[0]) in TIFF_SUFFIXES and len(joined := joined_files(paths[0])) > 1:
-        if others := [path.name for path in paths if path.name not in joined]:
-            raise ValueError(f"{others[0]} is no part of {paths[0].name}'s set. Read it alone.")
-        return _read_file(paths[0], hints)
-    found = arrange(paths)
-    first = _read_file(found.paths[0], hints)
-    sizes = found.sizes
-    if "V" in first.axes or not sizes or set(sizes) & set(first.axes):
-        free = [a for a in ("TP" if "V" in first.axes else "ZTP") if a not in first.axes]
-        if not free:
-            raise ValueError(f"The files have the axes {first.axes} already. Read them one by one.")
-        sizes = {free[0]: len(paths)}
-    loaders = {
-        f"{path.name} (file {number + 1})": partial(_read_file, path.absolute(), hints)
-        for number, path in enumerate(found.paths)
-    }
-    dataset = join(loaders, sizes, lazy=hints.lazy)
-    notes = [*dataset.metadata["notes"], *(found.notes if "Z" in sizes else ())]
-    if found.paths == paths[::-1]:
-        notes.append("The files were put in natural order, the reverse of the order given.")
-    metadata = {**dataset.metadata, "notes": notes}
-    z: list[Any] | None = found.z
-    if metadata.pop("stage_z", None) is not None and "Z" in sizes and not z:
-        # Z is the innermost of the new axes, so the first files are one stack.
-        z = [_read_file(path, hints).metadata.get("stage_z") for path in found.paths[: sizes["Z"]]]
-    if "Z" in sizes and z and len(set(z) - {None}) == sizes["Z"]:
-        steps = {axis: dataset.step(axis) for axis in "YX"}
-        metadata["z"] = z
-        return calibrated_image(dataset.data, dataset.axes, steps, **metadata)
-    return replace(dataset, metadata=metadata)
 
 
 def _with_axes(dataset: Dataset, axes: str) -> Dataset:

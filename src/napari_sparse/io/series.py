@@ -26,10 +26,13 @@ def join_times(loaders: Sequence[Loader], record: Mapping[str, Any], *, lazy: bo
     return join(labelled, {"T": len(loaders)}, lazy=lazy)
 
 
-def join(loaders: Mapping[str, Loader], sizes: Mapping[str, int], *, lazy: bool) -> Dataset:
+def join(
+    loaders: Mapping[str, Loader], sizes: Mapping[str, int], *, lazy: bool, dtype: Any = None
+) -> Dataset:
     """Stack datasets, given by name in C order, along new axes with the given sizes.
 
-    With `lazy`, only the first is opened now, and each of the others when it is needed.
+    With `lazy`, only the first is opened now, and each of the others when it is needed. The
+    data then have the type `dtype`, or else that of the first.
     """
     first = next(iter(loaders.values()))()
     outer, notes = list(sizes.values()), list(first.metadata.get("notes", ()))
@@ -45,10 +48,11 @@ def join(loaders: Mapping[str, Loader], sizes: Mapping[str, int], *, lazy: bool)
     def gather(name: str) -> Any:
         if (like := _array(first, name)) is None:
             return None
-        if lazy:
-            fetches = [partial(_fetch, loader, name, like.dtype) for loader in checked]
-            return stacked([Deferred(like.shape, like.dtype, fetch) for fetch in fetches], outer)
-        return stacked([_array_or_everywhere(member, name) for member in members], outer)
+        if not lazy:
+            return stacked([_array_or_blank(each, name, like.shape) for each in members], outer)
+        kind = np.result_type(like.dtype, dtype if name == "data" and dtype else like.dtype)
+        fetches = [partial(_fetch, loader, name, like.shape, kind) for loader in checked]
+        return stacked([Deferred(like.shape, kind, fetch) for fetch in fetches], outer)
 
     framed = first.data.shape, first.data.shape[:-1]
     return replace(
@@ -80,16 +84,21 @@ def _matching(loader: Loader, name: str, model: Dataset) -> Dataset:
 
 
 def _array(dataset: Dataset, name: str) -> Any:
-    return getattr(dataset, name) if name in ("data", "valid", "domain") else dataset.extras[name]
+    own = name in ("data", "valid", "domain")
+    return getattr(dataset, name) if own else dataset.extras.get(name)
 
 
-def _array_or_everywhere(dataset: Dataset, name: str) -> Any:
-    array = _array(dataset, name)
-    return np.ones(dataset.data.shape[:-1], bool) if array is None else array
+def _array_or_blank(dataset: Dataset, name: str, shape: tuple[int, ...]) -> Any:
+    """Return an array, or what its absence means: a mask holds everywhere, an extra is unknown."""
+    if (array := _array(dataset, name)) is not None:
+        return array
+    if name == "status":
+        raise ValueError("Some of the files are results and others are not. Read them apart.")
+    return np.broadcast_to(True if name in ("valid", "domain") else np.float32(np.nan), shape)
 
 
-def _fetch(loader: Loader, name: str, dtype: np.dtype[Any], index: Index) -> Array:
-    array = _array_or_everywhere(loader(), name)
+def _fetch(loader: Loader, name: str, shape: tuple[int, ...], dtype: Any, index: Index) -> Array:
+    array = _array_or_blank(loader(), name, shape)
     if not np.can_cast(array.dtype, dtype):
         raise ValueError(f"The files mix {dtype} and {array.dtype}. Convert them to one type.")
     return load(array[index])

@@ -54,11 +54,11 @@ def test_a_palette_of_greys_gives_grey_values(tmp_path):
     assert read(tmp_path / "a.png").data.tolist() == [[200, 50]]
 
 
-def test_vendor_formats_go_through_bioio(tmp_path, monkeypatch):
-    (tmp_path / "a.nd2").write_bytes(b"nikon")
+def test_rarer_vendor_formats_go_through_bioio(tmp_path, monkeypatch):
+    (tmp_path / "a.oir").write_bytes(b"olympus")
     monkeypatch.setitem(sys.modules, "bioio", None)
-    with pytest.raises(ValueError, match="pip install bioio bioio-nd2"):
-        read(tmp_path / "a.nd2")
+    with pytest.raises(ValueError, match="pip install bioio bioio-bioformats"):
+        read(tmp_path / "a.oir")
     scene = SimpleNamespace(
         scenes=("one",),
         set_scene=lambda number: None,
@@ -67,6 +67,6 @@ def test_vendor_formats_go_through_bioio(tmp_path, monkeypatch):
         physical_pixel_sizes=(None, 0.1, 0.2),
     )
     monkeypatch.setitem(sys.modules, "bioio", SimpleNamespace(BioImage=lambda path: scene))
-    image = read(tmp_path / "a.nd2")
+    image = read(tmp_path / "a.oir")
     assert (image.axes, image.units) == ("CZYX", ("pixel", "µm", "µm"))
     assert image.data.sum() == 120

@@ -1,6 +1,6 @@
 """Which axis of a flow's arrays is x, y, z or time, and where the grid lines lie."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.io.arrays.variables import Variables
+from napari_sparse.io.arrays.variables import FROM_MATLAB, Variables
 from napari_sparse.io.deferred import load
 from napari_sparse.io.flows.field import source_frame
 from napari_sparse.io.flows.grids import NOT_A_GRID
@@ -26,22 +26,36 @@ _WANDER = 0.05
 
 @dataclass(frozen=True)
 class Axes:
-    """The positions along each spatial axis, in array order, and the number of the time axis."""
+    """The positions along each spatial axis, in array order, and the number of the time axis.
+
+    `named` says that the user gave this order. `doubt` has the order that was assumed and another
+    that would fit as well.
+    """
 
     lines: dict[str, Array]
     time: int | None
+    named: bool = False
+    doubt: tuple[str, str] | None = None
 
 
-def find_axes(roles: Variables, record: Mapping[str, Any]) -> Axes:
+def find_axes(roles: Variables, record: Mapping[str, Any], hint: str | None) -> Axes:
     """Return the axes of the arrays "u", "v" and "w", from whatever describes them."""
     shape = roles["u"].data.shape
     given = {axis: load(roles[axis].data) for axis in "xyz" if axis in roles}
     given = {axis: values for axis, values in given.items() if values.size > 1 or 1 in shape}
+    wanted, doubt = _hinted_order(hint, roles), None
     if any(np.squeeze(values).ndim > 1 for values in given.values()):
         order, lines = _from_meshes(given, shape)
     else:
         lines = {axis: values.ravel() for axis, values in given.items()}
-        order = _named_order(roles, record) or _fitting_order(roles, lines, shape)
+        order = _named_order(roles, record)
+        if not order and wanted and _fits(wanted, lines, shape) and lines.keys() <= {*wanted}:
+            order = wanted
+        elif not order:
+            order, doubt = _fitting_order(roles, lines, shape)
+    # 4DFlowNet's arrays keep their order, so a hint renames their axes as it would an image's.
+    stored = not (given or roles["u"].dims) and bool(_named_order(roles, record))
+    named = order.replace("?", "t") == wanted and not stored
     others = [axis for axis, name in enumerate(order) if name not in "xyz" and shape[axis] > 1]
     if len(others) > 1 or len(set(order) & set("xyz")) < 2:
         raise ValueError(f"The axes of u ({describe_shape(shape)}) do not fit x, y, z and time.")
@@ -52,7 +66,20 @@ def find_axes(roles: Variables, record: Mapping[str, Any]) -> Axes:
             lines[name] = _even_line(roles, name, size, list(grid))
         if len(lines[name]) != size:
             raise ValueError(f"There are {len(lines[name])} positions {name} for {size} vectors.")
-    return Axes({name: lines[name] for name in grid}, others[0] if others else None)
+    return Axes({name: lines[name] for name in grid}, others[0] if others else None, named, doubt)
+
+
+def _hinted_order(hint: str | None, roles: Variables) -> str:
+    """Return the user's axes as an order of the arrays u, v and w, if they can be one."""
+    order, ndim = (hint or "").lower().removesuffix("v"), roles["u"].data.ndim
+    # A series of files adds its own T in front.
+    order = order.removeprefix("t") if len(order) > ndim else order
+    allowed = {*"txyz"} if "w" in roles else {*"txy"}
+    return order if len(order) == len({*order} & allowed) == ndim and {*"xy"} <= {*order} else ""
+
+
+def _fits(order: Sequence[str], lines: Mapping[str, Array], shape: tuple[int, ...]) -> bool:
+    return all(len(lines[n]) == size for n, size in zip(order, shape, strict=True) if n in lines)
 
 
 def _named_order(roles: Variables, record: Mapping[str, Any]) -> str:
@@ -72,16 +99,21 @@ def _named_order(roles: Variables, record: Mapping[str, Any]) -> str:
     return ""
 
 
-def _fitting_order(roles: Variables, lines: Mapping[str, Array], shape: tuple[int, ...]) -> str:
-    """Return the first order that the lengths of the coordinates allow, from (t, z, y, x) on."""
+def _fitting_order(
+    roles: Variables, lines: Mapping[str, Array], shape: tuple[int, ...]
+) -> tuple[str, tuple[str, str] | None]:
+    """Return the first order that the coordinates' lengths allow, from (t, z, y, x) on; any doubt.
+
+    Without coordinates that order is the rule, but not in MATLAB, whose arrays grow at the end.
+    """
     volume = "z" in lines or (not lines and "w" in roles and len(shape) > 2)
     usual = "tzyx" if volume or len(shape) > 3 else "tyx"
-    if len(shape) <= len(usual):
-        for order in permutations(usual[-len(shape) :]):
-            if all(
-                len(lines[n]) == size for n, size in zip(order, shape, strict=True) if n in lines
-            ):
-                return "".join(order)
+    orders = permutations(usual[-len(shape) :]) if len(shape) <= len(usual) else ()
+    if fitting := ["".join(order) for order in orders if _fits(order, lines, shape)]:
+        settled = len(shape) < 3 or FROM_MATLAB not in roles["u"].attrs
+        if len(fitting) == 1 or (settled and not lines):
+            return fitting[0], None
+        return fitting[0], (f"{fitting[0].upper()}V", f"{fitting[-1].upper()}V")
     lengths = ", ".join(f"{len(line)} {name}" for name, line in lines.items()) or "x, y, z and time"
     raise ValueError(f"The shape of u, {describe_shape(shape)}, does not fit {lengths}.")
 

@@ -14,10 +14,17 @@ from napari_sparse.core.dataset import Dataset, default_axes
 from napari_sparse.io.arrays.contents import interpret
 from napari_sparse.io.arrays.variables import Variable
 from napari_sparse.io.deferred import Deferred, Index, native, raw, slabs
-from napari_sparse.io.flows.field import COMPONENTS, to_source
-from napari_sparse.io.hints import Hints, explained
+from napari_sparse.io.flows.export import in_usual_order, to_source
+from napari_sparse.io.flows.field import COMPONENTS
+from napari_sparse.io.hints import Hints, explained, guessed
 from napari_sparse.io.limits import check_length, check_memory, count_bytes
-from napari_sparse.io.record import RECORD_KEY, decode_record, encode_record, from_record
+from napari_sparse.io.record import (
+    RECORD_KEY,
+    decode_record,
+    encode_record,
+    from_record,
+    vector_extras,
+)
 from napari_sparse.priors.dictionaries.atoms import FORMAT_KEY, Dictionary
 
 # A zip member's local header ends with the lengths of the name and the extra field that follow.
@@ -27,25 +34,35 @@ _ZIP_HEADER = struct.Struct("<26xHH")
 def read_npy(path: Path, hints: Hints) -> Dataset:
     """Return the array in a .npy file, unread."""
     with path.open("rb") as file:
-        shape, order, dtype = _read_header(file)
-        data = raw(path, file.tell(), shape, dtype, order)
-        file.seek(count_bytes(shape, dtype), 1)
+        data = _next_array(path, file)
         record = decode_record(file.readline())
-    return from_record(record, data) if record else Dataset(data, default_axes(data.ndim))
+        extras = {name: _next_array(path, file) for name in record.get("appended", ())}
+    if record:
+        return from_record(record, data, **extras)
+    return Dataset(data, default_axes(data.ndim), metadata=guessed(data.ndim))
+
+
+def _next_array(path: Path, file: IO[bytes]) -> Any:
+    shape, order, dtype = _read_header(file)
+    data = raw(path, file.tell(), shape, dtype, order)
+    file.seek(count_bytes(shape, dtype), 1)
+    return data
 
 
 def write_npy(dataset: Dataset, path: Path) -> None:
-    """Write the array, and after it the record, where NumPy does not look."""
+    """Write the array, and after it the record and a flow's extras, where NumPy does not look."""
     with path.open("wb") as file:
         _write_array(file, dataset.data)
-        file.write(encode_record(dataset, masks=True).encode())
+        file.write(encode_record(dataset, masks=True).encode() + b"\n")
+        for array in vector_extras(dataset).values():
+            _write_array(file, array)
 
 
 def read_npz(path: Path, hints: Hints) -> Dataset:
     """Return the image or the vector field in a .npz file."""
     variables, record = {}, {}
     with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
+        for member in (each for each in archive.infolist() if each.filename.endswith(".npy")):
             name = member.filename.removesuffix(".npy")
             with archive.open(member) as file:
                 shape, order, dtype = _read_header(file)
@@ -84,13 +101,17 @@ def _fetch_member(path: Path, name: str, shape: tuple[int, ...], dtype: Any, ind
 
 def write_npz(dataset: Dataset, path: Path) -> None:
     """Write an image as "data", and a flow as x, y, u, v... in its source's axes and units."""
-    arrays = {"data": dataset.data}
+    arrays, extras = {"data": dataset.data}, dataset.extras
     if "V" in dataset.axes:
+        dataset = in_usual_order(dataset)
         source = to_source(dataset)
         arrays = {COMPONENTS[axis]: part for axis, part in source.components.items()}
         arrays |= {**source.lines, "valid": source.valid}
         arrays |= {} if source.domain is None else {"domain": source.domain}
-    arrays = {**arrays, **dataset.extras, RECORD_KEY: np.array(encode_record(dataset), "<U")}
+        extras = source.extras
+    if taken := sorted(arrays.keys() & extras.keys()):
+        raise ValueError(f"An extra is named {taken[0]!r}, as the data are. Rename it.")
+    arrays = {**arrays, **extras, RECORD_KEY: np.array(encode_record(dataset), "<U")}
     with zipfile.ZipFile(path, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:

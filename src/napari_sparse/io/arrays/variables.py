@@ -8,6 +8,10 @@ import numpy as np
 
 from napari_sparse.io.limits import describe_shape
 
+# Attributes in which a reader passes on what its format says of an array: that it is the declared
+# vectors, which program wrote it, whether y points "up" or "down", and that it is MATLAB's own.
+ACTIVE, PROGRAM, Y_AXIS, FROM_MATLAB = "@active", "@program", "@y_axis", "@matlab"
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -16,6 +20,11 @@ class Variable:
     data: Any
     attrs: Mapping[str, Any] = field(default_factory=dict)
     dims: tuple[str, ...] = ()
+
+    @property
+    def unit(self) -> str | None:
+        """The unit, under any usual name of that attribute."""
+        return next(filter(None, map(self.text, ("units", "unit", "Units", "Unit"))), None)
 
     def text(self, name: str) -> str | None:
         """Return an attribute as text, however the format stores it."""

@@ -1,11 +1,11 @@
-"""A vector field as its source gives it, and its way to and from the array convention.
+"""A vector field as its source gives it, and its way to the array convention.
 
 A dataset's components follow the array's axes and point along increasing index. What had to be
 turned to get there is kept as ``metadata["source_frame"]``: the source's `names` for the grid
 axes, their `signs`, and where a `plane` lies along the remaining axis.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import GRID_AXES, PIXEL, Dataset
-from napari_sparse.io.deferred import in_memory, map_arrays
+from napari_sparse.io.deferred import map_arrays
 from napari_sparse.io.flows.grids import even_step, resample, resampled_line
+from napari_sparse.io.flows.quality import joined_extras
 from napari_sparse.io.limits import check_memory
 
 COMPONENTS = {"x": "u", "y": "v", "z": "w"}
@@ -33,7 +34,7 @@ class Field:
     components
         The component along each of the source's axes, by the same names.
     valid, domain, extras
-        As in a `Dataset`.
+        As in a `Dataset`, but an extra has an array for each component: "error_u", "error_v".
     units
         The unit of each line, where it is known.
     signs
@@ -85,7 +86,12 @@ class Field:
         if len(names) == 2 and planar:
             data = np.ascontiguousarray(data[..., :2])
         data[~present] = np.nan
-        return self._on_even_grid(grid, data, present, record or {})
+        extras = joined_extras(
+            {name: grid.arrange(array) for name, array in self.extras.items()},
+            "".join(COMPONENTS[name] for name in along[: data.shape[-1]]),
+            recorded=bool(record),
+        )
+        return replace(self, extras=extras)._on_even_grid(grid, data, present, record or {})
 
     def _grid_names(self) -> str:
         """Return the axes that the grid spans: a volume one point thick is a plane."""
@@ -101,18 +107,21 @@ class Field:
         valid = present if self.valid is None else present & grid.arrange(self.valid).astype(bool)
         frame = {"names": "".join(grid.lines), "signs": list(grid.signs.values())}
         plane = [float(line[0]) for name, line in self.lines.items() if name not in grid.lines]
-        metadata = {**self.metadata, **record.get("metadata", {})}
+        # A unit that the file states may have been corrected since the record was written.
+        stated = {name: value for name, value in self.metadata.items() if value is not None}
+        metadata = {**record.get("metadata", {}), **stated}
         metadata["source_frame"] = frame | ({"plane": plane[0]} if plane else {})
-        units = [self.units.get(name) or PIXEL for name in grid.lines]
+        recorded = zip(grid.lines, record.get("units", [PIXEL] * 3), strict=False)
+        units = [self.units.get(name) or unit for name, unit in recorded]
         dataset = Dataset(
             data,
             GRID_AXES[-len(grid.lines) :] + "V",
-            units=tuple(record.get("units", units)),
+            units=tuple(units),
             valid=valid if domain is None else valid & domain,
             domain=domain,
             origin=tuple(line[0] + 0.0 for line in grid.lines.values()),
-            extras={name: grid.arrange(array) for name, array in self.extras.items()},
-            metadata={name: value for name, value in metadata.items() if value is not None},
+            extras=self.extras,
+            metadata=metadata,
         )
         steps = []
         for axis, (name, line) in enumerate(grid.lines.items()):
@@ -176,41 +185,3 @@ def source_frame(axes: str, metadata: Mapping[str, Any]) -> tuple[str, dict[str,
     if len(frame.get("names", "")) != len(own):
         return own, dict.fromkeys(own, 1)
     return frame["names"], dict(zip(frame["names"], frame["signs"], strict=True))
-
-
-def to_source(dataset: Dataset) -> Field:
-    """Return a flow in its source's axes and signs. Its arrays keep their order, and stay lazy."""
-    grid, count = dataset.grid_axes, dataset.data.shape[-1]
-    if dataset.axes.removeprefix("T") != grid + "V" or not 2 <= len(grid) <= count <= 3:
-        raise ValueError(
-            "This format holds a vector field with the axes YXV or ZYXV, after T if any, and 2 or "
-            f"3 components; these are {dataset.axes} {dataset.data.shape}. Write .tif or .zarr."
-        )
-    names, signs = source_frame(dataset.axes, dataset.metadata)
-    steps = zip(names, grid, dataset.origin, dataset.spacing, strict=True)
-    # Adding zero turns -0 into 0: "0 -0" would read as a missing vector.
-    lines = {
-        name: signs[name] * (start + step * np.arange(dataset.sizes[axis])) + 0.0
-        for name, axis, start, step in steps
-    }
-    components = {
-        name: signs.get(name, 1) * dataset.data[..., index] + 0.0
-        for index, name in enumerate(component_order(names)[:count])
-    }
-    present = np.isfinite(dataset.data).all(-1)
-    return Field(
-        lines,
-        dict(sorted(components.items())),
-        valid=present if dataset.valid is None else present & (dataset.valid != 0),
-        domain=None if dataset.domain is None else np.ones_like(present) & (dataset.domain != 0),
-        extras=dataset.extras,
-        units={n: unit for n, unit in zip(names, dataset.units, strict=True) if unit != PIXEL},
-        signs=signs,
-        metadata=dataset.metadata,
-    )
-
-
-def source_frames(dataset: Dataset) -> Iterator[Field]:
-    """Yield each time point of a flow in its source's axes, computing lazy data once."""
-    for position in dataset.positions(GRID_AXES + "V"):
-        yield to_source(in_memory(dataset.at(position)))

@@ -10,6 +10,8 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.io.flows.names import recognise
 from napari_sparse.io.flows.text import Line, Table, is_row, split
+from napari_sparse.io.flows.unnamed import guess_names
+from napari_sparse.io.units import length_unit
 
 _TECPLOT_NAMES = re.compile(
     r"\bVARIABLES\s*=(.*?)(?=\bZONE\b|\bDATASETAUXDATA\b|\Z)", re.IGNORECASE | re.DOTALL
@@ -27,6 +29,7 @@ class Sheet:
     column: Callable[[int], Array]
     header: str
     named: bool = True
+    notes: Sequence[str] = ()
 
 
 def read_sheet(lines: Sequence[Line], decimal: str | None) -> Sheet:
@@ -41,7 +44,8 @@ def read_sheet(lines: Sequence[Line], decimal: str | None) -> Sheet:
         _check_count(len(table.rows), int(size[1]) * int(size[2]))
     names = _column_names(table)
     if not names:
-        return Sheet(_guess_names(table), table.numbers, header, named=False)
+        names, notes = guess_names(table)
+        return Sheet(names, table.numbers, header, named=False, notes=notes)
     if table.width > len(names) and table.delimiter == ",":
         raise ValueError(
             f"The header names {len(names)} columns, but the rows have {table.width}. If commas "
@@ -115,40 +119,27 @@ def _column_names(table: Table) -> list[str]:
     return []
 
 
-def _guess_names(table: Table) -> list[str]:
-    """Name the columns of a table without a header: old OpenPIV, bare PIVlab, or a volume."""
-    if not 4 <= table.width <= 7:
-        raise ValueError(
-            f"Its {table.width} columns have no names, which is ambiguous. Add a first line such "
-            "as 'x y u v', and do not use commas as both decimal marks and delimiters."
-        )
-    x, y, third, _, *rest = map(table.numbers, range(table.width))
-    codes = [bool(np.isin(values, range(-9, 6)).all()) for values in rest]
-    repeats = len(np.unique(x + 1j * y)) < len(x)
-    if len(rest) > 1 and (repeats or not (np.ptp(third) or all(codes)) or not codes[-1]):
-        return ["x", "y", "z", "u", "v", "w", "flag"][: table.width]
-    if len(rest) == 3:
-        return ["x", "y", "z", "u", "v", "w", "flag"]
-    if len(rest) == 2:
-        return ["x", "y", "u", "v", *(["flags", "mask"] if codes[0] else ["quality", "flag"])]
-    # A signal-to-noise ratio is never negative; a third component is, somewhere.
-    return ["x", "y", "u", "v"] + [
-        "flag" if codes[0] else "w" if (values < 0).any() else "quality" for values in rest
-    ]
-
-
 def _davis(table: Table, header: str, match: re.Match[str]) -> Sheet:
     """Read ``#DaVis 8 2D-vector 32 64 64 "position" "mm" ...``: window, grid size, units."""
     _check_count(len(table.rows), math.prod(map(int, re.findall(r"\d+", match[1])[1:])))
-    units = re.findall(r'"+([^"]*)"+', match[2])[1::2] or [""]
-    layout = {4: "xyuv", 5: "xyuvw", 6: "xyzuvw"}.get(table.width)
-    if layout is None:
-        raise ValueError(f"DaVis writes 4 to 6 columns, but there are {table.width}.")
-    names = [f"{name} [{units[0 if name in 'xyz' else -1].strip('[]')}]" for name in layout]
-    if layout == "xyuvw" and re.search(r"\b2[CD][ -]vector", header, re.IGNORECASE):
-        # A field of two components has no w, so zeros and ones are its flag.
-        names[-1] = "valid" if np.isin(table.numbers(4), (0, 1)).all() else names[-1]
-    return Sheet(names, table.numbers, header)
+    # A name or a unit may be empty, as in DaVis 7, so the units are not found by their place.
+    *words, last = [""] + [word for text in match[2].split('"') if (word := text.strip(" \t,;"))]
+    length = next(filter(length_unit, words), "")
+    speed = last if "/" in last or length_unit(last) else ""
+    planar = re.search(r"\b2[CD][ -]vector", header, re.IGNORECASE)
+    flagged = table.width > 4 and np.isin(table.numbers(table.width - 1), (0, 1)).all()
+    if planar:
+        layout = "xyuv"
+    else:
+        # A w of nothing but zeros is no flag.
+        flagged = flagged and table.width > 5 and table.numbers(table.width - 1).any()
+        layout = {4: "xyuv", 5: "xyuvw"}.get(table.width - int(flagged), "xyzuvw")
+    names = [f"{name} [{(length if name in 'xyz' else speed).strip('[]')}]" for name in layout]
+    names += [""] * (table.width - len(names))
+    if flagged and table.width > len(layout):
+        names[-1] = "valid"
+    notes = ["Its further columns have no names, and were left out."] * ("" in names)
+    return Sheet(names, table.numbers, header, notes=notes)
 
 
 def _tecplot_names(lines: Sequence[Line]) -> list[str]:

@@ -20,7 +20,7 @@ Line = tuple[int, str]
 # The fewest columns of a vector table: x, y, u and v.
 _LEAST_COLUMNS = 4
 # A comma comes last because it may be the decimal mark; None stands for any white space.
-_DELIMITERS = (";", "\t", "|", None, ",")
+DELIMITERS = (";", "\t", "|", None, ",")
 # Python's strings for the lines and cells take about this many times the file's size.
 _MEMORY_PER_BYTE = 12
 _BYTE_ORDER_MARKS = {
@@ -37,6 +37,7 @@ _BLANK = re.compile(
     re.IGNORECASE,
 )
 _COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})[#%]", re.IGNORECASE)
+_STARTS_AS_NUMBER = re.compile(r"[\s\"]*[-+.\d]")
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 
@@ -48,7 +49,7 @@ def read_lines(path: Path, limit: int = -1) -> list[Line]:
         text = _decode(file.read(limit))
     text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     if "\0" in text:
-        raise ValueError("It is a binary file, not a table of vectors. Export it as text.")
+        raise ValueError("It is a binary file, not a table. Export it as text.")
     lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
     return [(number, line) for number, line in lines if line.strip(' \t,;|"')]
 
@@ -77,12 +78,12 @@ def split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def is_row(line: str, delimiter: str | None) -> bool:
+def is_row(line: str, delimiter: str | None, least: int = _LEAST_COLUMNS) -> bool:
     """Tell a row of numbers, some of which may be blank or words, from a line of a header."""
     cells = split(line, delimiter)
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     words = len(cells) - numbers - sum(bool(_BLANK.fullmatch(cell)) for cell in cells)
-    enough = len(cells) >= _LEAST_COLUMNS and numbers >= max(2, words + 1)
+    enough = len(cells) >= least and numbers >= max(min(least, 2), words + 1)
     return enough and not _COMMENT.match(line)
 
 
@@ -96,24 +97,35 @@ class Table:
     decimal: str | None
 
     @classmethod
-    def of(cls, lines: Sequence[Line], decimal: str | None = None) -> "Table":
-        """Find where the rows of numbers start and end, and what separates their cells."""
+    def of(
+        cls, lines: Sequence[Line], decimal: str | None = None, least: int = _LEAST_COLUMNS
+    ) -> "Table":
+        """Find where the rows of `least` or more numbers start and end, and their delimiter."""
         sample = [line for _, line in lines[:: len(lines) // 50 + 1]]
         votes = [
-            Counter(len(split(line, each)) for line in sample if is_row(line, each))
-            for each in _DELIMITERS
+            Counter(len(split(line, each)) for line in sample if is_row(line, each, least))
+            for each in DELIMITERS
         ]
-        delimiter, widths = max(zip(_DELIMITERS, votes, strict=True), key=lambda v: v[1].total())
+        delimiter, widths = max(zip(DELIMITERS, votes, strict=True), key=lambda v: v[1].total())
         if not widths:
             raise ValueError("It holds no table of vectors: rows of x, y, u and v are needed.")
         start = next(
             index
             for index, (_, line) in enumerate(lines)
-            if is_row(line, delimiter) and len(split(line, delimiter)) in widths
+            if is_row(line, delimiter, least) and len(split(line, delimiter)) in widths
         )
+        return cls.below(lines, start, delimiter, decimal)
+
+    @classmethod
+    def below(
+        cls, lines: Sequence[Line], start: int, delimiter: str | None, decimal: str | None
+    ) -> "Table":
+        """Return the table whose first row is `lines[start]`."""
         rows = [row for row in lines[start:] if not _COMMENT.match(row[1])]
         # A closing remark is no row, but a row that was cut short is one.
-        while not re.match(r"[\s\"]*[-+.\d]", rows[-1][1]) and not is_row(rows[-1][1], delimiter):
+        while rows and not (
+            _STARTS_AS_NUMBER.match(rows[-1][1]) or is_row(rows[-1][1], delimiter, 2)
+        ):
             rows.pop()
         return cls([line for _, line in lines[:start]], rows, delimiter, decimal)
 

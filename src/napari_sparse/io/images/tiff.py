@@ -2,7 +2,6 @@
 
 import math
 import struct
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,11 @@ import tifffile
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset, default_axes
 from napari_sparse.io.deferred import Deferred, Index, native, raw, reshaped, stacked, transposed
-from napari_sparse.io.hints import Hints, explained
+from napari_sparse.io.hints import Hints, explained, guessed
 from napari_sparse.io.images.tiff_calibration import calibration, ome_description
+from napari_sparse.io.images.tiff_writer import stored_axes
 from napari_sparse.io.limits import check_length, check_memory
-from napari_sparse.io.record import decode_record, from_record
+from napari_sparse.io.record import corrected, decode_record, from_record, with_history
 from napari_sparse.io.units import calibrated_image
 
 _INCOMPLETE = (
@@ -28,36 +28,63 @@ def read_tiff(path: Path, hints: Hints) -> Dataset:
     """Return the image in a TIFF file, unread. OME images of one shape become positions."""
     with tifffile.TiffFile(path) as tiff:
         _check_complete(tiff)
-        number = hints.number(len(tiff.series))
-        series = tiff.series[number]
-        data = _pixels(series)
         record = decode_record(ome_description(tiff))
-        # Another program may have cropped or recalibrated the image, and kept its description.
-        if record and "tifffile" in tiff.pages.first.software and _fits(record, series):
-            return from_record(record, reshaped(data, record["shape"]))
-        axes, notes = _axes(series), []
-        if "S" in axes[:-1]:
-            data = transposed(
-                data, np.argsort([axis == "S" for axis in axes], stable=True).tolist()
-            )
-            axes = axes.replace("S", "") + "S"
-        if hints.key is None and len(tiff.series) > 1:
-            if (
-                all(other.shape == series.shape for other in tiff.series)
-                and "SY" not in series.axes
-            ):
-                data = stacked([_pixels(other) for other in tiff.series], [len(tiff.series)])
-                free = [axis for axis in ("PT" if tiff.is_ome else "ZTP") if axis not in axes]
-                axes = free[0] + axes
-            else:
-                notes = [f"Read the first of {len(tiff.series)} images. Choose another with key."]
-        dataset = calibrated_image(data, axes, **calibration(tiff, number, axes, data.shape))
-        recipe = {k: v for k, v in record.get("metadata", {}).items() if k == "recipe"}
-        return replace(dataset, metadata={**dataset.metadata, **recipe, "notes": notes})
+        # A flow's further images are its extras.
+        stated = _stated(tiff, hints.key or ("0" if record.get("appended") else None))
+        if hints.number(len(tiff.series)) or not (record and _fits(record, tiff)):
+            return with_history(stated, record)
+        shape = record["shape"]
+        extras = {
+            name: reshaped(_pixels(each), shape if each.size == math.prod(shape) else shape[:-1])
+            for name, each in zip(record["appended"], tiff.series[1:], strict=False)
+        }
+        data = reshaped(_pixels(tiff.series[0]), shape)
+        return corrected(from_record(record, data, **extras), stated)
 
 
-def _fits(record: dict[str, Any], series: Any) -> bool:
-    return [n for n in record["shape"] if n > 1] == [n for n in series.shape if n > 1]
+def tiff_levels(path: Path, hints: Hints) -> list[Any]:
+    """Return the coarser levels of a pyramid, unread."""
+    with tifffile.TiffFile(path) as tiff:
+        count = len(tiff.series[hints.number(len(tiff.series))].levels)
+        return [_image(tiff, hints.key, level)[0] for level in range(1, count)]
+
+
+def _stated(tiff: Any, key: str | None) -> Dataset:
+    """Return an image as the standard fields describe it."""
+    data, axes, notes = _image(tiff, key)
+    found = calibration(tiff, int(key or 0), axes, data.shape)
+    notes += found.pop("notes", [])
+    named = set(tiff.series[int(key or 0)].axes.replace("R", "P")) | {"P"}
+    guess = guessed(data.ndim) if set(axes) - named else {}
+    return calibrated_image(data, axes, **found, **guess, notes=notes)
+
+
+def _image(tiff: Any, key: str | None, level: int = 0) -> tuple[Any, str, list[str]]:
+    """Return the pixels of the image that a key names, or of all, their axes, and any notice."""
+    series = tiff.series[Hints(key=key).number(len(tiff.series))]
+    data, axes = _pixels(series.levels[level]), _axes(series)
+    if "S" in axes[:-1]:
+        data = transposed(data, np.argsort([axis == "S" for axis in axes], stable=True).tolist())
+        axes = axes.replace("S", "") + "S"
+    if key is not None or len(tiff.series) == 1:
+        return data, axes, []
+    if "SY" in series.axes or any(other.shape != series.shape for other in tiff.series):
+        return (
+            data,
+            axes,
+            [f"Read the first of {len(tiff.series)} images. Choose another with key."],
+        )
+    data = stacked([_pixels(other.levels[level]) for other in tiff.series], [len(tiff.series)])
+    return data, next(a for a in ("PT" if tiff.is_ome else "ZTP") if a not in axes) + axes, []
+
+
+def _fits(record: dict[str, Any], tiff: Any) -> bool:
+    """Tell whether the image is still the one recorded, and neither cropped nor relabelled."""
+    shape = (1,) * (2 - len(record["shape"])) + tuple(record["shape"])
+    written = zip(stored_axes(record["axes"], shape), shape, strict=True)
+    held = zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)
+    first, second = ([pair for pair in each if pair[1] > 1] for each in (written, held))
+    return "tifffile" in tiff.pages.first.software and first == second
 
 
 def joined_files(path: Path) -> set[str]:

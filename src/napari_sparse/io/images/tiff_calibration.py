@@ -1,4 +1,4 @@
-"""The pixel size, plane positions and wavelength in each dialect of TIFF."""
+"""The pixel size, plane positions, time step and optics in each dialect of TIFF."""
 
 import json
 import re
@@ -8,7 +8,9 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from napari_sparse.io.units import to_micrometres
+from napari_sparse.io.images.ome_xml import described_image
+from napari_sparse.io.images.optics import plane_positions, positive
+from napari_sparse.io.units import to_micrometres, to_seconds
 
 # Up to 600 dots per inch, a resolution is a screen's or a printer's default, not a calibration.
 _LARGEST_PIXEL = 40.0
@@ -25,24 +27,25 @@ def calibration(tiff: Any, number: int, axes: str, shape: tuple[int, ...]) -> di
     sources = [_tags(page), _description(page, notes)]
     # Whoever saved it from ImageJ may have binned or calibrated it since it was acquired.
     sources.insert(2 if tiff.is_micromanager else 0, _micro_manager(tiff))
-    for source in *sources, _ome(tiff, number):
+    for source in *sources, _zeiss_lsm(tiff), described_image(_ome(tiff), number):
         found |= {
             name: value
             for name, value in source.items()
             if value or (name, value) == ("stage_z", 0)
         }
-    planes = dict(zip(axes, shape, strict=True)).get("Z")
-    return {
-        "steps": {axis: found.get(axis) for axis in "ZYX"},
-        "z": found["z"] if len(set(found.get("z", ()))) == planes else None,
-        "wavelength": found.get("wavelength"),
-        "stage_z": None if planes else found.get("stage_z"),
-    }
+    sizes = dict(zip(axes, shape, strict=True))
+    steps = {axis: found.pop(axis, None) for axis in "ZYX"}
+    found["z"] = plane_positions(found.get("z", ()), sizes)
+    if "Z" in sizes:
+        found.pop("stage_z", None)
+    if len(found.get("channel_names", ())) != sizes.get("C", 1):
+        found.pop("channel_names", None)
+    return {"steps": steps, **found}
 
 
 def ome_description(tiff: Any) -> str | None:
     """Return the description of the first OME image."""
-    return next((image.findtext("{*}Description") for image in _ome_images(tiff)), None)
+    return _ome(tiff).findtext("{*}Image/{*}Description")
 
 
 def _pixel_size(page: Any, axis: str, unit: Any) -> float | None:
@@ -70,6 +73,7 @@ def _description(page: Any, notes: Mapping[str, Any]) -> dict[str, Any]:
         "Z": to_micrometres(notes.get("spacing"), notes.get("zunit", unit)),
         "z": [float(z) for z in notes.get("z_um", ())],
         "wavelength": notes.get("wavelength_um"),
+        "time_step": to_seconds(notes.get("finterval"), notes.get("tunit", "s")),
     }
 
 
@@ -80,7 +84,11 @@ def _micro_manager(tiff: Any) -> dict[str, Any]:
     step, stage = (
         to_micrometres(z, "µm") for z in (summary.get("z-step_um"), plane.get("ZPositionUm"))
     )
-    return {"X": pixel, "Y": pixel, "Z": step, "stage_z": stage}
+    names = summary.get("ChNames")
+    return {"X": pixel, "Y": pixel, "Z": step, "stage_z": stage} | {
+        "time_step": positive(summary.get("Interval_ms"), 1e-3),
+        "channel_names": names if isinstance(names, list) else None,
+    }
 
 
 def _imagej_info(tiff: Any) -> dict[str, Any]:
@@ -91,25 +99,11 @@ def _imagej_info(tiff: Any) -> dict[str, Any]:
         return {}
 
 
-def _ome_images(tiff: Any) -> list[ElementTree.Element]:
-    return ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image") if tiff.is_ome else []
+def _zeiss_lsm(tiff: Any) -> dict[str, Any]:
+    stated = tiff.lsm_metadata or {}
+    steps = {axis: positive(stated.get(f"VoxelSize{axis}"), 1e6) for axis in "ZYX"}
+    return steps | {"time_step": positive(stated.get("TimeIntervall"))}
 
 
-def _ome(tiff: Any, number: int) -> dict[str, Any]:
-    images = _ome_images(tiff)
-    pixels = images[number].find("{*}Pixels") if number < len(images) else None
-    if pixels is None:
-        return {}
-
-    def length(element: ElementTree.Element, name: str, unit: str) -> float | None:
-        return to_micrometres(element.get(name), element.get(f"{name}Unit", unit))
-
-    found: dict[str, Any] = {axis: length(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX"}
-    z = {
-        int(plane.get("TheZ", 0)): length(plane, "PositionZ", "µm")
-        for plane in reversed(pixels.findall("{*}Plane"))
-    }
-    if None not in z.values():
-        found["z"] = [z[index] for index in sorted(z)]
-    colours = {length(each, "EmissionWavelength", "nm") for each in pixels.findall("{*}Channel")}
-    return found | {"wavelength": colours.pop() if len(colours) == 1 else None}
+def _ome(tiff: Any) -> ElementTree.Element:
+    return ElementTree.fromstring(tiff.ome_metadata if tiff.is_ome else "<none/>")

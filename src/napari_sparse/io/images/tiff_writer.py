@@ -1,5 +1,6 @@
 """Writing OME-TIFF."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ import tifffile
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.deferred import slabs
+from napari_sparse.io.images.optics import Channel, channels_of, positive
 from napari_sparse.io.limits import count_bytes
-from napari_sparse.io.record import encode_record
+from napari_sparse.io.record import encode_record, vector_extras
 from napari_sparse.io.units import to_micrometres
 
 # The nearest type for those that OME lacks.
@@ -21,11 +23,23 @@ _BIGTIFF_BYTES = 2**32 - 2**28
 
 
 def write_tiff(dataset: Dataset, path: Path) -> None:
-    """Write calibrated OME-TIFF, plane by plane, with the record as the image's description."""
+    """Write calibrated OME-TIFF, plane by plane, with the record as the image's description.
+
+    A flow's extras follow as further images, under their names.
+    """
+    extras = vector_extras(dataset)
+    arrays = [dataset.data, *extras.values()]
+    big = sum(count_bytes(array.shape, _stored_type(array)) for array in arrays) > _BIGTIFF_BYTES
+    with tifffile.TiffWriter(path, ome=True, bigtiff=big) as tiff:
+        _write_image(tiff, dataset, Description=encode_record(dataset, masks=True))
+        for name, array in extras.items():
+            _write_image(tiff, dataset.with_data(array, dataset.axes[: array.ndim]), Name=name)
+
+
+def _write_image(tiff: Any, dataset: Dataset, **metadata: Any) -> None:
     data = dataset.data if dataset.data.ndim > 1 else dataset.data[None]
-    axes = _stored_axes(dataset.axes, data.shape)
-    dtype = np.dtype(_STORED_AS.get(data.dtype.name, data.dtype.name))
-    metadata: dict[str, Any] = {"axes": axes, "Description": encode_record(dataset, masks=True)}
+    axes, dtype = stored_axes(dataset.axes, data.shape), _stored_type(data)
+    metadata |= {"axes": axes, **_time_and_channels(dataset, axes)}
     lengths = map(to_micrometres, dataset.spacing, dataset.units)
     steps = {a: step for a, step in zip(dataset.grid_axes, lengths, strict=True) if step}
     for axis, step in steps.items():
@@ -36,20 +50,42 @@ def write_tiff(dataset: Dataset, path: Path) -> None:
         resolution = {"resolution": per_centimetre, "resolutionunit": "CENTIMETER"}
     samples = axes.endswith("S")
     colour = dataset.axes.endswith("S") and data.shape[-1] in (3, 4)
-    big = count_bytes(data.shape, dtype) > _BIGTIFF_BYTES
-    with tifffile.TiffWriter(path, ome=True, bigtiff=big) as tiff:
-        tiff.write(
-            _planes(data, 2 + samples, dtype),
-            shape=data.shape,
-            dtype=dtype,
-            photometric="rgb" if colour else "minisblack",
-            planarconfig="contig" if samples else None,
-            metadata=metadata,
-            **resolution,
-        )
+    tiff.write(
+        _planes(data, 2 + samples, dtype),
+        shape=data.shape,
+        dtype=dtype,
+        photometric="rgb" if colour else "minisblack",
+        planarconfig="contig" if samples else None,
+        metadata=metadata,
+        **resolution,
+    )
 
 
-def _stored_axes(axes: str, shape: tuple[int, ...]) -> str:
+def _stored_type(array: Any) -> np.dtype[Any]:
+    return np.dtype(_STORED_AS.get(array.dtype.name, array.dtype.name))
+
+
+def _time_and_channels(dataset: Dataset, stored: str) -> dict[str, Any]:
+    """Return OME's fields for T and C, unless the file uses those letters for other axes."""
+    found: dict[str, Any] = {}
+    true = {axis for axis in "TC" if dataset.axes.find(axis) == stored.find(axis)}
+    if "T" in true and (step := positive(dataset.metadata.get("time_step"))):
+        found |= {"TimeIncrement": step, "TimeIncrementUnit": "s"}
+    if "C" in true:
+        found["Channel"] = [_channel(each) for each in channels_of(dataset)]
+    return found
+
+
+def _channel(channel: Channel) -> dict[str, Any]:
+    fields = {
+        "Name": channel.name and re.sub(r"[\x00-\x1f]", " ", str(channel.name)),
+        "EmissionWavelength": positive(channel.wavelength, 1e3),
+        "ExcitationWavelength": positive(channel.excitation, 1e3),
+    }
+    return {name: value for name, value in fields.items() if value}
+
+
+def stored_axes(axes: str, shape: tuple[int, ...]) -> str:
     """Return letters that OME accepts; the record keeps the true ones."""
     plane = "YXS" if axes[-3:-1] == "YX" and shape[-1] > 1 else "YX"
     outer = axes[: max(len(shape) - len(plane), 0)]

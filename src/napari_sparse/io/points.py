@@ -1,0 +1,114 @@
+"""Tables of points, such as seeds, and of plain numbers, such as angles."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.dataset import PIXEL
+from napari_sparse.io.flows.names import split_unit
+from napari_sparse.io.flows.text import DELIMITERS, Line, Table, is_row, split
+from napari_sparse.io.units import length_unit
+
+_OF = r"((pos(ition)?|coord(inate)?|centroid|cent(er|re)|location center|seed) ?)?"
+# In the order of a point's coordinates.
+_NAMES = {
+    "t": r"t|frame|time",
+    "z": rf"{_OF}z|slice|plane",
+    "y": rf"{_OF}ym?|y {_OF}|r(ow)?",
+    "x": rf"{_OF}xm?|x {_OF}|c(ol(umn)?)?",
+}
+# napari's and scikit-image's names, which count the axes of the image.
+_NUMBERED = re.compile(r"(?:axis|centroid) ?(\d+)")
+
+
+def read_points(lines: Sequence[Line]) -> Array:
+    """Return a row of pixel coordinates, ending in y and x, for each point in a table.
+
+    Columns are found by their names. Without a header they are taken in the order given.
+    """
+    for start, (_, line) in enumerate(lines, 1):
+        for delimiter in DELIMITERS:
+            if columns := _coordinates(split(line.lstrip("#% "), delimiter)):
+                return _complete(_below(lines, start, delimiter), columns)
+    table = _table(lines, 2)
+    if table.header and len(names := split(table.header[-1], table.delimiter)) == table.width:
+        raise ValueError(
+            f"Its columns are {', '.join(names)[:200]}. Name those of the positions y and x, or "
+            "axis-0 and axis-1 as napari does."
+        )
+    return _complete(table, range(table.width))
+
+
+def read_numbers(lines: Sequence[Line]) -> Array:
+    """Return the rows of numbers in a table."""
+    wide = any(is_row(line, each, 2) for _, line in lines[-2:] for each in DELIMITERS)
+    table = _table(lines, 2 if wide else 1)
+    return np.column_stack([table.numbers(column) for column in range(table.width)])
+
+
+def _table(lines: Sequence[Line], least: int) -> Table:
+    try:
+        return Table.of(lines, least=least)
+    except ValueError:
+        raise ValueError(
+            "It must hold rows of numbers, or be a Points layer saved by napari."
+        ) from None
+
+
+def _below(lines: Sequence[Line], start: int, delimiter: str | None) -> Table:
+    table = Table.below(lines, start, delimiter, None)
+    units = split(table.rows[0][1], delimiter) if table.rows else []
+    if any(length_unit(unit.strip("()")) == PIXEL for unit in units):
+        return Table.below(lines, start + 1, delimiter, None)
+    return table
+
+
+def _coordinates(names: Sequence[str]) -> list[int]:
+    """Return the numbers of the columns that hold coordinates, or none if this is no header."""
+    labels = [split_unit(name) for name in names]
+    numbered = {
+        int(match[1]): number
+        for number, (label, _) in enumerate(labels)
+        if (match := _NUMBERED.fullmatch(label))
+    }
+    if len(numbered) > 1:
+        return [numbered[axis] for axis in sorted(numbered)]
+    found = {
+        axis: fits
+        for axis, form in _NAMES.items()
+        if (fits := [n for n, (label, _) in enumerate(labels) if re.fullmatch(form, label)])
+    }
+    if not {"y", "x"} <= found.keys():
+        return []
+    columns = []
+    for axis, fits in found.items():
+        in_pixels = [n for n in fits if length_unit(labels[n][1]) in (None, PIXEL)]
+        if not in_pixels and axis in "yx":
+            raise ValueError(
+                f"Its positions are in {labels[fits[0]][1]}, but pixels are needed. Divide them "
+                "by the pixel size, and name the columns y and x."
+            )
+        # A bare "r" or "c" beside x and y is a radius or a channel.
+        columns += sorted(in_pixels, key=lambda n: labels[n][0] in ("r", "c", "row", "col"))[:1]
+    return columns
+
+
+def _complete(table: Table, columns: Sequence[int]) -> Array:
+    if not table.rows:
+        return np.empty((0, len(columns)))
+    if table.width <= max(columns):
+        raise ValueError("Its rows have fewer cells than its header. Fill them in.")
+    named = len(split(table.header[-1], table.delimiter)) if table.header else table.width
+    if table.delimiter == "," and table.width > named > 1:
+        raise ValueError(
+            "Its rows have more cells than its header. If commas are both decimal marks and "
+            "delimiters, that is ambiguous: save it with semicolons."
+        )
+    points = np.column_stack([table.numbers(column) for column in columns])
+    if (blank := ~np.isfinite(points).all(1)).any():
+        raise ValueError(
+            f"Line {table.rows[blank.argmax()][0]} lacks a position. Mend or delete it."
+        )
+    return points
