@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.core.digest import digest
 from napari_sparse.core.packing import pack
 from napari_sparse.core.settings import Option, Settings, plain
 from napari_sparse.core.version import __version__
@@ -225,7 +226,12 @@ class Method(ABC, Generic[S]):
             # The callback sees the preview in place of the first step, so it need not wait.
             Direct(lambda _: quick, tau=0, tol=0).solve(1, callback)
             run = self.start(data, settings, inputs).solve(1)
-        return self.result(run.solve(limit - run.iterations, callback), settings, inputs)
+        result = self.result(run.solve(limit - run.iterations, callback), settings, inputs)
+        step = result.recipe["steps"][0]
+        if self.settings.of_frame() & set(step["automatic"]):
+            # By this a replay knows the frame whose own choices it may take over.
+            step["data"] = digest(data)
+        return result
 
     def document(self, function: F) -> F:
         """Spell out a function's ``**options`` in its signature and docstring.
