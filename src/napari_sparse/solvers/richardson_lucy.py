@@ -22,7 +22,8 @@ class RichardsonLucy(Run):
     basis, transfer
         The transform on the support, and the spectrum of the PSF.
     data
-        y ≥ 0 on the support, NaN where it was not observed. It is not copied.
+        y ≥ 0 on the support, NaN where it was not observed. Beyond the last observed pixel along
+        each axis, Hx is not computed.
     tau, tol
         With either at 0, the run never counts as converged.
     """
@@ -31,11 +32,15 @@ class RichardsonLucy(Run):
         self, basis: Periodic, transfer: Array, data: Array, tau: float, tol: float
     ) -> None:
         super().__init__(tau, tol)
-        self._basis, self._data = basis, data
+        self._basis = basis
         self._transfer, self._adjoint = transfer, transfer.conj()
         seen = ~np.isnan(data)
-        self._mean = float(data[seen].mean(dtype=np.float64))
-        self._rate = 1 / basis.filter(seen.astype(np.float32), self._adjoint).clip(_LEAST_SEEN)
+        box = (..., *(slice(_extent(seen, axis)) for axis in basis.axes))
+        self._data, seen = np.ascontiguousarray(data[box]), seen[box]
+        self._field = self._data.shape[basis.axes[0] :]
+        self._mean = float(self._data.sum(dtype=np.float64, where=seen) / np.count_nonzero(seen))
+        self._rate = basis.filter(seen.astype(np.float32), self._adjoint)
+        np.reciprocal(self._rate.clip(_LEAST_SEEN, out=self._rate), out=self._rate)
         self._restart()
 
     @property
@@ -44,26 +49,32 @@ class RichardsonLucy(Run):
         return self._x
 
     def _restart(self) -> None:
-        self._x, self._steps = np.full_like(self._data, self._mean), 0
+        self._x, self._steps = np.full_like(self._rate, self._mean), 0
 
     def _retune(self, previous: float) -> None:
         if (self._steps - 0.5) * self.tau >= 1:
             self._restart()
 
     def _advance(self) -> float:
-        x, size = self._x, self._x.size
+        x = self._x
         if not self._steps or not self.tol or self._remaining() > 0:
-            error = self._basis.filter(x, self._transfer)
-            darkest = np.float32(_DARKEST * self._mean or 1)
+            error = self._basis.filter(x, self._transfer, crop=self._field)
+            darkest, size = np.float32(_DARKEST * self._mean or 1), error.size
             over_slabs(_compare, size, size, error.reshape(-1), self._data.reshape(-1), darkest)
             error = self._basis.filter(error, self._adjoint)
-            over_slabs(_correct, size, size, *(a.reshape(-1) for a in (x, error, self._rate)))
+            over_slabs(_correct, x.size, x.size, *(a.reshape(-1) for a in (x, error, self._rate)))
             self._steps += 1
         # On a logarithmic plot, this falls in a straight line to `tol` at the last step.
         return self.tol ** (1 - self._remaining()) if self.tol else 1.0
 
     def _remaining(self) -> float:
         return max(1 - (self._steps + 0.5) * self.tau, 0)
+
+
+def _extent(seen: Array, axis: int) -> int:
+    """Return the length along `axis` up to the last place where anything is seen."""
+    others = tuple(each for each in range(-seen.ndim, 0) if each != axis)
+    return seen.shape[axis] - int(seen.any(others)[::-1].argmax())
 
 
 @kernel
