@@ -52,6 +52,26 @@ def test_extreme_weights_converge(tau, expected):
     np.testing.assert_allclose(run.estimate, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("factor", [0.02, 50])
+def test_a_change_of_the_penalty_keeps_the_multiplier(factor):
+    """The multiplier of z = Lx is μu, with μ = τ/threshold and u = v − z."""
+    split = StencilSplit(GRADIENT)
+    run = Admm(data_step(NOISY), split, NOISY, 0.2, 0, threshold=0.2 * factor)
+    changes = 0
+    for _ in range(30):
+        before = run.threshold
+        run.step()
+        if run.threshold != before:
+            changes += 1
+            v, gain = split.state
+            multiplier = run.tau / run.threshold * (1 - gain) / 2 * v
+            length, moving = np.sqrt((multiplier**2).sum(0)), gain > -0.99
+            # As a subgradient of τ|z|, it has the length τ wherever z is not zero, and no more.
+            assert length.max() <= run.tau * 1.001
+            np.testing.assert_allclose(length[moving], run.tau, rtol=1e-3)
+    assert changes
+
+
 def test_zero_tolerance_takes_every_step():
     assert denoiser(0.2, tol=0).solve(37).iterations == 37
 
