@@ -44,6 +44,17 @@ def test_gradient_of_a_ramp_respects_spacing_and_skips_infinite_axes():
     assert slopes[:, 1, 2, 2] == pytest.approx([2, 2])
 
 
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("width", [15, 16, 17, 32, 33, 47, 64])
+def test_rows_of_any_width_join_their_vectors(width, periodic):
+    stencil = Stencil.hessian(SPACING, periodic=periodic)
+    x, gain = random_array((3, 4, width)), random_array((3, 4, width), seed=2)
+    np.testing.assert_allclose(stencil.forward(x), numpy_twin(stencil, x), atol=1e-4)
+    assert_adjoint(
+        lambda x: gain * stencil.forward(x), lambda v: stencil.adjoint(v, gain), (2, *x.shape)
+    )
+
+
 def test_slabs_join_on_a_large_image():
     stencil = Stencil.hessian((1, 1), periodic=True)
     x = random_array((401, 399))

@@ -10,7 +10,7 @@ from tests.helpers import random_array
 
 @pytest.mark.parametrize("potential", [Laplace(), Student(0.8)])
 @pytest.mark.parametrize("kind", [Stencil.gradient, Stencil.hessian])
-@pytest.mark.parametrize(("shape", "ndim"), [((9, 11), 2), ((4, 5, 6), 3), ((2, 7, 8), 2)])
+@pytest.mark.parametrize(("shape", "ndim"), [((9, 51), 2), ((4, 5, 6), 3), ((2, 7, 32), 2)])
 def test_fused_split_matches_its_numpy_twin(potential, kind, shape, ndim):
     stencil = kind((1,) * ndim, periodic=False)
 

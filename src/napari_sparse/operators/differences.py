@@ -5,15 +5,25 @@ axis, to one output component. Beyond an edge the image repeats, or keeps its la
 makes LᵀL diagonal in the periodic or in the mirrored basis.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.vectors import (
+    LANES,
+    filled,
+    first_lanes,
+    inlined,
+    load,
+    load_between,
+    store_some,
+)
 from napari_sparse.operators.fourier import Basis
 
 Component = Mapping[tuple[int, ...], float]
@@ -35,9 +45,16 @@ class Stencil:
         self.periodic = periodic
         self.ndim = len(next(iter(components[0])))
         lead = (0,) * (3 - self.ndim)
+        # A row has the component, the offset in z, y and x, and whether it ends its component.
         self.taps = np.array(
-            [(index, *lead, *offset) for index, taps in enumerate(components) for offset in taps]
+            [
+                (index, *lead, *offset, count == len(taps))
+                for index, taps in enumerate(components)
+                for count, offset in enumerate(taps, 1)
+            ]
         )
+        if np.abs(self.taps[:, 1:4]).max() > 1:
+            raise ValueError("A stencil's taps must be at most one sample away along each axis.")
         self.weights = np.array([w for taps in components for w in taps.values()], np.float32)
 
     @classmethod
@@ -78,9 +95,16 @@ class Stencil:
         grid = field.shape[-self.ndim :]
         if out is None:
             out = np.empty((*field.shape[: -self.ndim - 1], *grid), np.float32)
+        if not (
+            out.flags.carray
+            and out.dtype == np.float32
+            and out.size * len(self.components) == field.size
+        ):
+            raise ValueError("The adjoint needs a C-ordered float32 image that matches the field.")
         x = self.volumes(out)
-        v = np.ascontiguousarray(field, np.float32).reshape(len(x), -1, *x.shape[1:])
-        gain = (np.ones(grid, np.float32) if gain is None else gain).reshape(x.shape[1:])
+        v = np.ascontiguousarray(field, np.float32).reshape(-1)
+        gain = np.ones(grid[-1], np.float32) if gain is None else gain.reshape(math.prod(grid))
+        gain = np.ascontiguousarray(gain, np.float32)
         rows = x.shape[1] * x.shape[2]
         over_slabs(_adjoint, rows, v.size, v, gain, self.taps, self.weights, self.periodic, x)
         return out
@@ -109,56 +133,69 @@ def _at(offset: Array) -> tuple[int, ...]:
     return tuple(offset.tolist())
 
 
-@kernel
+@inlined
 def _neighbour(index: int, offset: int, length: int, periodic: bool) -> int:
     if 0 <= index + offset < length:
         return index + offset
-    return (index + offset) % length if periodic else index
+    return length - 1 - index if periodic else index
 
 
-@kernel
-def forward_row(
-    x: Array, k: int, j: int, taps: Array, weights: Array, periodic: bool, out: Array
-) -> None:
-    """Write row ``(k, j)`` of Lx to `out`, of shape ``(channels, components, x)``."""
-    channels, nz, ny, nx = x.shape
-    out[:] = 0
-    for c in range(channels):
-        for t in range(len(weights)):
-            w, dx = weights[t], taps[t, 3]
-            kk = _neighbour(k, taps[t, 1], nz, periodic)
-            jj = _neighbour(j, taps[t, 2], ny, periodic)
-            source, target = x[c, kk, jj], out[c, taps[t, 0]]
-            # Slices that start at zero keep the loop free of index checks, so it vectorises.
-            a, b = target[max(-dx, 0) :], source[max(dx, 0) :]
-            for i in range(nx - abs(dx)):
-                a[i] += w * b[i]
-            if dx:
-                edge = nx - 1 if dx > 0 else 0
-                target[edge] += w * source[_neighbour(edge, dx, nx, periodic)]
+@inlined
+def locate_rows(x: Array, k: int, j: int, taps: Array, periodic: bool, rows: Array) -> None:
+    """Write to `rows` the offset, in a channel, of the row that each tap of ``(k, j)`` reads."""
+    _, nz, ny, nx = x.shape
+    for t in range(len(taps)):
+        kk, jj = _neighbour(k, taps[t, 1], nz, periodic), _neighbour(j, taps[t, 2], ny, periodic)
+        rows[t] = (kk * ny + jj) * nx
+
+
+@inlined
+def component(
+    x: Array, c: int, i: int, t: int, taps: Array, weights: Array, periodic: bool, rows: Array
+) -> Any:
+    """Return 16 samples, from column i, of the component of Lx that starts with tap t in channel c.
+
+    Beyond the row they are zero. The first tap of the next component is returned too.
+    """
+    _, nz, ny, nx = x.shape
+    value, inside = filled(0.0), i > 0 and i + LANES < nx
+    while True:
+        tap = np.uintp(t)
+        row, dx = c * nz * ny * nx + rows[tap], taps[tap, 3]
+        if inside:
+            value = value + weights[tap] * load(x, row + i + dx)
+        else:
+            beyond = x.flat[row + (nx - 1 if (dx < 0) == periodic else 0)]
+            shifted = load_between(x, row + i + dx, -i - dx, nx - i - dx, beyond)
+            value = value + weights[tap] * first_lanes(shifted, nx - i)
+        t += 1
+        if taps[tap, 4]:
+            return value, t
 
 
 @kernel
 def _forward(
     start: int, stop: int, x: Array, taps: Array, weights: Array, periodic: bool, out: Array
 ) -> None:
-    channels, components, _, ny, nx = out.shape
-    row = np.empty((channels, components, nx), np.float32)
+    channels, components, nz, ny, nx = out.shape
+    rows = np.empty(len(taps), np.intp)
     for index in range(start, stop):
-        k, j = divmod(index, ny)
-        forward_row(x, k, j, taps, weights, periodic, row)
+        locate_rows(x, index // ny, index % ny, taps, periodic, rows)
         for c in range(channels):
-            for d in range(components):
-                source, target = row[c, d], out[c, d, k, j]
-                for i in range(nx):
-                    target[i] = source[i]
+            for i in range(0, nx, LANES):
+                t = np.intp(0)
+                for d in range(components):
+                    value, t = component(x, c, i, t, taps, weights, periodic, rows)
+                    store_some(
+                        out, ((c * components + d) * nz * ny + index) * nx + i, nx - i, value
+                    )
 
 
-@kernel
+@inlined
 def _readers(index: int, offset: int, length: int, periodic: bool) -> tuple[int, int]:
     """Return the at most two positions whose neighbour at `offset` is `index`; -1 for none."""
     if periodic:
-        return (index - offset) % length, -1
+        return _neighbour(index, -offset, length, periodic), -1
     inside = index - offset if 0 <= index - offset < length else -1
     return inside, -1 if 0 <= index + offset < length else index
 
@@ -174,23 +211,41 @@ def _adjoint(
     periodic: bool,
     out: Array,
 ) -> None:
+    """Gather each row's terms, then sum them. `field` is flat, and `gain` may be a single row."""
     channels, nz, ny, nx = out.shape
+    size, stride = nz * ny * nx, nx if len(gain) > nx else 0
+    sources, gains, shifts = np.empty((3, 4 * len(taps)), np.intp)
+    factors = np.empty(4 * len(taps), np.float32)
     for index in range(start, stop):
-        k, j = divmod(index, ny)
+        k, j, count = index // ny, index % ny, 0
+        for t in range(len(taps)):
+            planes = _readers(k, taps[t, 1], nz, periodic)
+            lines = _readers(j, taps[t, 2], ny, periodic)
+            for a in range(2):
+                for b in range(2):
+                    if planes[a] >= 0 and lines[b] >= 0:
+                        row = planes[a] * ny + lines[b]
+                        sources[count], gains[count] = taps[t, 0] * size + row * nx, row * stride
+                        shifts[count], factors[count] = taps[t, 3], weights[t]
+                        count += 1
         for c in range(channels):
-            target = out[c, k, j]
-            target[:] = 0
-            for t in range(len(weights)):
-                w, dx = weights[t], taps[t, 3]
-                for kk in _readers(k, taps[t, 1], nz, periodic):
-                    for jj in _readers(j, taps[t, 2], ny, periodic):
-                        if kk < 0 or jj < 0:
-                            continue
-                        source, scale = field[c, taps[t, 0], kk, jj], gain[kk, jj]
-                        a, b, g = target[max(dx, 0) :], source[max(-dx, 0) :], scale[max(-dx, 0) :]
-                        for i in range(nx - abs(dx)):
-                            a[i] += w * g[i] * b[i]
+            channel = c * (len(field) // channels)
+            for i in range(0, nx, LANES):
+                value = filled(0.0)
+                if i > 0 and i + LANES < nx:
+                    for n in range(count):
+                        term = load(field, channel + sources[n] + i - shifts[n])
+                        value = value + factors[n] * load(gain, gains[n] + i - shifts[n]) * term
+                else:
+                    for n in range(count):
+                        f, g, dx = channel + sources[n], gains[n], shifts[n]
+                        term = load_between(field, f + i - dx, dx - i, nx + dx - i, 0.0)
+                        term = term * load_between(gain, g + i - dx, dx - i, nx + dx - i, 0.0)
                         if dx:
+                            # The sample at the edge that the tap points to has read this lane.
                             edge = nx - 1 if dx > 0 else 0
-                            read = _neighbour(edge, dx, nx, periodic)
-                            target[read] += w * scale[edge] * source[edge]
+                            lane = (nx - 1 - edge if periodic else edge) - i
+                            alone = first_lanes(filled(field[f + edge] * gain[g + edge]), lane + 1)
+                            term = term + (alone - first_lanes(alone, lane))
+                        value = value + factors[n] * term
+                store_some(out, c * size + index * nx + i, nx - i, value)

@@ -5,7 +5,18 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
-from napari_sparse.operators.differences import Stencil, forward_row
+from napari_sparse.core.vectors import (
+    LANES,
+    filled,
+    load,
+    load_some,
+    positive,
+    root,
+    store,
+    store_some,
+    total,
+)
+from napari_sparse.operators.differences import Stencil, component, locate_rows
 from napari_sparse.priors.potentials import Laplace, Potential
 from napari_sparse.priors.splits import Split, Sums
 
@@ -47,11 +58,11 @@ class StencilSplit(Split):
         return typical
 
     def update(self, x: Array, threshold: float, relaxation: float) -> Sums:
-        """Move v, shrink it and sum the residuals, row by row while each is in the cache."""
+        """Move v, shrink it and sum the residuals, in one pass."""
         if not isinstance(self.potential, Laplace) and threshold != self._tabulated_at:
             self._tabulate(threshold)
         stencil, (v, gain) = self.stencil, self.state
-        x = stencil.volumes(x)
+        x = stencil.volumes(np.ascontiguousarray(x, np.float32))
         grid = x.shape[1:]
         slabs = over_slabs(
             _update,
@@ -61,7 +72,7 @@ class StencilSplit(Split):
             stencil.taps,
             stencil.weights,
             stencil.periodic,
-            v.reshape(-1, *grid),
+            v.reshape(len(x) * len(stencil.components), *grid),
             gain.reshape(grid),
             np.float32(relaxation),
             np.float32(threshold),
@@ -110,49 +121,50 @@ def _update(
     table: Array,
     knee: float,
 ) -> tuple[float, float, float, float]:
-    components, _, ny, nx = v.shape
-    zero, half, one, tiny = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1e-30)
-    by_channel = np.empty((len(x), components // len(x), nx), np.float32)
-    lx = by_channel.reshape(components, nx)
-    previous = np.empty((components, nx), np.float32)
-    shrink = np.empty(nx, np.float32)
+    channels, nz, ny, nx = x.shape
+    components, size = len(v) // channels, nz * ny * nx
+    half, one, tiny = np.float32(0.5), np.float32(1), np.float32(1e-30)
+    rows = np.empty(len(taps), np.intp)
+    # Lx, the previous z and the moved v of 16 samples, between the two loops over components.
+    kept, lanes = np.empty(3 * len(v) * LANES, np.float32), np.empty(LANES, np.float32)
     primal = dual = signal = multiplier = 0.0
     for index in range(start, stop):
-        k, j = divmod(index, ny)
-        forward_row(x, k, j, taps, weights, periodic, by_channel)
-        g = gain[k, j]
-        shrink[:] = 0
-        for c in range(components):
-            point, new, old = v[c, k, j], lx[c], previous[c]
-            for i in range(nx):
-                z = half * (g[i] + one) * point[i]
-                moved = point[i] + relaxation * (new[i] - z)
-                old[i], point[i] = z, moved
-                shrink[i] += moved * moved
-        if len(table):
-            cells = np.float32(len(table) - 2)
-            for i in range(nx):
-                position = cells - cells * knee / (np.sqrt(shrink[i]) + knee)
-                cell = int(position) if position > 0 else 0
-                shrink[i] = table[cell] + (position - cell) * (table[cell + 1] - table[cell])
-        else:
-            for i in range(nx):
-                shrink[i] = max(one - threshold / np.sqrt(shrink[i] + tiny), zero)
-        for i in range(nx):
-            g[i] = shrink[i] + shrink[i] - one
-        for c in range(components):
-            point, new, old = v[c, k, j], lx[c], previous[c]
-            p = d = s = m = zero
-            for i in range(nx):
-                z = shrink[i] * point[i]
-                p += (new[i] - z) * (new[i] - z)
-                d += (old[i] - z) * (old[i] - z)
-                s += new[i] * new[i]
-                m += (point[i] - z) * (point[i] - z)
-            primal += float(p)
-            dual += float(d)
-            signal += float(s)
-            multiplier += float(m)
+        locate_rows(x, index // ny, index % ny, taps, periodic, rows)
+        p = d = s = m = filled(0.0)
+        for i in range(0, nx, LANES):
+            here, count = index * nx + i, nx - i
+            shrink, squares = half * (one + load_some(gain, here, count)), filled(tiny)
+            for c in range(channels):
+                t = np.intp(0)
+                for n in range(c * components, (c + 1) * components):
+                    new, t = component(x, c, i, t, taps, weights, periodic, rows)
+                    point = load_some(v, n * size + here, count)
+                    old = shrink * point
+                    point = point + relaxation * (new - old)
+                    squares = squares + point * point
+                    store_some(v, n * size + here, count, point)
+                    store(kept, 3 * n * LANES, new)
+                    store(kept, (3 * n + 1) * LANES, old)
+                    store(kept, (3 * n + 2) * LANES, point)
+            if len(table):
+                cells = np.float32(len(table) - 2)
+                store(lanes, 0, positive(cells - cells * knee / (knee + root(squares))))
+                for lane in range(LANES):
+                    cell = int(lanes[lane])
+                    rise = table[cell + 1] - table[cell]
+                    lanes[lane] = table[cell] + (lanes[lane] - np.float32(cell)) * rise
+                shrink = load(lanes, 0)
+            else:
+                shrink = positive(one - threshold / root(squares))
+            store_some(gain, here, count, shrink + shrink - filled(one))
+            for n in range(len(v)):
+                new, old = load(kept, 3 * n * LANES), load(kept, (3 * n + 1) * LANES)
+                point = load(kept, (3 * n + 2) * LANES)
+                z = shrink * point
+                p, d = p + (new - z) * (new - z), d + (old - z) * (old - z)
+                s, m = s + new * new, m + (point - z) * (point - z)
+        primal, dual = primal + total(p), dual + total(d)
+        signal, multiplier = signal + total(s), multiplier + total(m)
     return primal, dual, signal, multiplier
 
 

@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.operators.fft.vectors import (
+from napari_sparse.core.vectors import (
     FLAGS,
     LANES,
     VECTOR,

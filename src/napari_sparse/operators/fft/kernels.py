@@ -7,27 +7,33 @@ the same array. `start` and `stop` count blocks, and `space` is room for blocks.
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.operators.fft.butterflies import ELEMENT, fft_block
-from napari_sparse.operators.fft.plans import Plan
-from napari_sparse.operators.fft.vectors import (
+from napari_sparse.core.vectors import (
     LANES,
+    deinterleave,
+    inlined,
+    interleave,
     load,
-    load_pairs,
     load_some,
     prefetch,
     store,
-    store_pairs,
+    store_some,
     transpose,
 )
+from napari_sparse.operators.fft.butterflies import ELEMENT, fft_block
+from napari_sparse.operators.fft.plans import Plan
 
-_inlined = register_jitable(forceinline=True, _nrt=False)
+
+@inlined
+def _load_pairs(array: Array, offset: int, count: int) -> Any:
+    """Return the even and the odd ones of at most 32 floats."""
+    second = load_some(array, offset + LANES, count - LANES)
+    return deinterleave(load_some(array, offset, count), second)
 
 
-@_inlined
+@inlined
 def _add(block: Array, places: Array, weights: Array, index: int, value: Any) -> None:
     """Add input vector `index` to its places in the block."""
     terms, i = places.shape[1], np.uintp(index)
@@ -41,7 +47,7 @@ def _add(block: Array, places: Array, weights: Array, index: int, value: Any) ->
         store(block, places[i, 3], load(block, places[i, 3]) + weights[i, 3] * value)
 
 
-@_inlined
+@inlined
 def _sum(block: Array, places: Array, weights: Array, index: int) -> Any:
     """Return output vector `index`."""
     terms, i = places.shape[1], np.uintp(index)
@@ -54,7 +60,7 @@ def _sum(block: Array, places: Array, weights: Array, index: int) -> Any:
     return value
 
 
-@_inlined
+@inlined
 def _clear(block: Array, places: Array) -> None:
     """Zero the block, unless the input is about to overwrite all of it."""
     if places.shape[1] > 1 or len(places) * LANES < len(block):
@@ -136,7 +142,7 @@ def columns(
         count = width - left
         _clear(block, in_places)
         for j in range(length):
-            a, b = load_pairs(source, (item * length + j) * width + left, count)
+            a, b = _load_pairs(source, (item * length + j) * width + left, count)
             _add(block, in_places, in_weights, 2 * j, a)
             _add(block, in_places, in_weights, 2 * j + 1, b)
         fft_block(block, stages, roots, spare)
@@ -150,7 +156,7 @@ def columns(
                     p = load_some(response, (first + k) * response_width + left // 2, count // 2)
                     a, b = p * a, p * b
                 else:
-                    p, q = load_pairs(response, (first + k) * width + left, count)
+                    p, q = _load_pairs(response, (first + k) * width + left, count)
                     a, b = (p * a, q * b) if cosine else (p * a - q * b, p * b + q * a)
                 _add(other, back_places, back_weights, 2 * k, a)
                 _add(other, back_places, back_weights, 2 * k + 1, b)
@@ -158,4 +164,9 @@ def columns(
         for j in range(out_length):
             a = _sum(result, last_places, last_weights, 2 * j)
             b = _sum(result, last_places, last_weights, 2 * j + 1)
-            store_pairs(target, (item * out_length + j) * width + left, count, a, b)
+            a, b = interleave(a, b)
+            store_some(target, (item * out_length + j) * width + left, count, a)
+            store_some(target, (item * out_length + j) * width + left + LANES, count - LANES, b)
+            # The two cache lines that the next block adds in this row.
+            prefetch(source, (item * length + j) * width + left + ELEMENT + LANES - 1)
+            prefetch(source, (item * length + j) * width + left + 2 * ELEMENT - 1)

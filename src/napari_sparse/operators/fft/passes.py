@@ -13,10 +13,10 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.vectors import LANES
 from napari_sparse.operators.fft import kernels
 from napari_sparse.operators.fft.butterflies import ELEMENT
 from napari_sparse.operators.fft.plans import Kind, plan_for, radices
-from napari_sparse.operators.fft.vectors import LANES
 
 Task = Literal["forward", "inverse", "filter"]
 

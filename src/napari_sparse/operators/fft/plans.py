@@ -18,8 +18,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.core.vectors import LANES
 from napari_sparse.operators.fft.butterflies import RADICES
-from napari_sparse.operators.fft.vectors import LANES
 
 Kind = Literal["complex", "real", "cosine"]
 

@@ -1,8 +1,13 @@
 """A vector of 16 floats for numba kernels, with arithmetic, loads and stores.
 
 LLVM maps it to the registers that the processor has: one with AVX-512, two with AVX2, four with
+<<<<<<< Updated upstream
 NEON. The functions can be called only from kernels. They take C-ordered float32 arrays and an
 offset in floats, and check no bounds.
+=======
+NEON. The intrinsics can be called only from kernels. They take C-ordered float32 arrays and an
+offset in floats, and check no bounds. Functions that take a `builder` emit code for intrinsics.
+>>>>>>> Stashed changes
 """
 
 import operator
@@ -12,6 +17,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+<<<<<<< Updated upstream
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -19,6 +25,25 @@ VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
 # Lets LLVM fuse a product with the sum that follows it.
 FLAGS = ("contract",)
+=======
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
+
+LANES = 16
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# Lets LLVM fuse a product with the sum that follows it.
+FLAGS = ("contract",)
+_INT = ir.IntType(32)
+
+inlined = register_jitable(forceinline=True, _nrt=False, error_model="numpy")
+"""The decorator of a kernel's small helpers, which then cost no call and count no references."""
+>>>>>>> Stashed changes
 
 
 class _VectorType(types.Type):
@@ -48,12 +73,25 @@ def write(builder: Any, pointer: Any, value: Any) -> None:
 def broadcast(builder: Any, value: Any) -> Any:
     """Emit the vector that has one number in all lanes."""
     empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+<<<<<<< Updated upstream
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return _shuffle(builder, first, first, [0] * LANES)
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(_INDICES, list(lanes)))
+=======
+    first = builder.insert_element(empty, value, _INT(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+def _indices(lanes: Iterable[int]) -> Any:
+    return ir.Constant(ir.VectorType(_INT, LANES), list(lanes))
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+    return builder.shuffle_vector(a, b, _indices(lanes))
+>>>>>>> Stashed changes
 
 
 def _interleave(builder: Any, a: Any, b: Any) -> list[Any]:
@@ -61,12 +99,29 @@ def _interleave(builder: Any, a: Any, b: Any) -> list[Any]:
     return [_shuffle(builder, a, b, half) for half in (lanes[:LANES], lanes[LANES:])]
 
 
+<<<<<<< Updated upstream
 def _define(function: Callable[..., Any], instruction: str) -> None:
     """Define an operator between two vectors, and between a float32 and a vector."""
+=======
+def _below(builder: Any, limit: Any) -> Any:
+    """Emit the mask of the lanes before `limit`."""
+    limits = broadcast(builder, builder.trunc(limit, _INT))
+    return builder.icmp_signed("<", _indices(range(LANES)), limits)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **options)
+
+
+def _binary(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Define a function of two vectors, of which the first may be a float32."""
+>>>>>>> Stashed changes
 
     def result(a: Any, b: Any) -> Any:
         return _vector if b == _vector and a in (_vector, types.float32) else None
 
+<<<<<<< Updated upstream
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b = (each if each.type == VECTOR else broadcast(builder, each) for each in args)
         return getattr(builder, instruction)(a, b, flags=FLAGS)
@@ -79,6 +134,87 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+=======
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = args
+        return emit(builder, a if a.type == VECTOR else broadcast(builder, a), b)
+
+    type_callable(function)(lambda context: result)
+    for left in _vector, types.float32:
+        lower_builtin(function, left, _vector)(lower)
+
+
+def _unary(result: Any, argument: Any, emit: Callable[..., Any]) -> Any:
+    """Return an intrinsic's signature and code, from ``emit(builder, value)``."""
+    return result(argument), lambda context, builder, signature, args: emit(builder, *args)
+
+
+_binary(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=FLAGS))
+_binary(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=FLAGS))
+_binary(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=FLAGS))
+_binary(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+
+
+@intrinsic
+def filled(typing: Any, value: Any) -> Any:
+    """Return the vector that has `value` in all lanes."""
+    return _unary(_vector, types.float32, broadcast)
+
+
+@intrinsic
+def root(typing: Any, value: Any) -> Any:
+    """Return the square root of each lane."""
+    return _unary(_vector, _vector, lambda b, v: _call(b, f"llvm.sqrt.v{LANES}f32", VECTOR, v))
+
+
+@intrinsic
+def positive(typing: Any, value: Any) -> Any:
+    """Return each lane if it is above zero, else zero."""
+    zero = ir.Constant(VECTOR, None)
+    return _unary(_vector, _vector, lambda b, v: b.select(b.fcmp_ordered(">", v, zero), v, zero))
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+    name, zero = f"llvm.vector.reduce.fadd.v{LANES}f32", ir.FloatType()(0)
+    return _unary(
+        types.float32,
+        _vector,
+        lambda b, v: _call(b, name, zero.type, zero, v, fastmath=["reassoc"]),
+    )
+
+
+@intrinsic
+def first_lanes(typing: Any, value: Any, count: Any) -> Any:
+    """Return the first `count` lanes, followed by zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(_below(builder, args[1]), args[0], ir.Constant(VECTOR, None))
+
+    return _vector(_vector, types.intp), emit
+
+
+@intrinsic
+def interleave(typing: Any, even: Any, odd: Any) -> Any:
+    """Return the two halves of the 32 floats that alternate between `even` and `odd`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, _pair, _interleave(builder, *args))
+
+    return _pair(_vector, _vector), emit
+
+
+@intrinsic
+def deinterleave(typing: Any, first: Any, second: Any) -> Any:
+    """Return the even and the odd ones of 32 floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves = [_shuffle(builder, args[0], args[1], range(i, 2 * LANES, 2)) for i in (0, 1)]
+        return context.make_tuple(builder, _pair, halves)
+
+    return _pair(_vector, _vector), emit
+>>>>>>> Stashed changes
 
 
 @intrinsic
@@ -101,6 +237,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, _vector), emit
 
 
+<<<<<<< Updated upstream
 def _masked(builder: Any, start: Any, skip: int, count: Any, value: Any = None) -> Any:
     """Emit a load, or a store of `value`, of the lanes at `skip` that lie before `count`."""
     limit = broadcast(builder, builder.trunc(count, ir.IntType(32)))
@@ -168,6 +305,44 @@ def store_pairs(typing: Any, array: Any, offset: Any, count: Any, even: Any, odd
                     _masked(builder, start, skip, count, value)
 
     return types.void(array, types.intp, types.intp, _vector, _vector), emit
+=======
+@intrinsic
+def load_between(typing: Any, array: Any, offset: Any, start: Any, stop: Any, fill: Any) -> Any:
+    """Return the lanes from `start` to before `stop`. The others are not read, and hold `fill`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(address(context, builder, array, *args[:2]), VECTOR.as_pointer())
+        mask = builder.and_(builder.not_(_below(builder, args[2])), _below(builder, args[3]))
+        name = f"llvm.masked.load.v{LANES}f32.p0"
+        return _call(builder, name, VECTOR, pointer, _INT(4), mask, broadcast(builder, args[4]))
+
+    return _vector(array, types.intp, types.intp, types.intp, types.float32), emit
+
+
+@intrinsic
+def _store_before(typing: Any, array: Any, offset: Any, stop: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, array, *args[:2]), VECTOR.as_pointer())
+        name, mask = f"llvm.masked.store.v{LANES}f32.p0", _below(builder, args[2])
+        _call(builder, name, ir.VoidType(), args[3], pointer, _INT(4), mask)
+
+    return types.void(array, types.intp, types.intp, _vector), emit
+
+
+@inlined
+def load_some(array: Any, offset: int, count: int) -> Any:
+    """Return a vector of at most `count` floats, followed by zeros."""
+    return load(array, offset) if count >= LANES else load_between(array, offset, 0, count, 0.0)
+
+
+@inlined
+def store_some(array: Any, offset: int, count: int, value: Any) -> None:
+    """Write at most `count` lanes."""
+    if count >= LANES:
+        store(array, offset, value)
+    else:
+        _store_before(array, offset, count, value)
+>>>>>>> Stashed changes
 
 
 @intrinsic
@@ -204,10 +379,15 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
+<<<<<<< Updated upstream
         values = [pointer, *map(ir.IntType(32), (0, 2, 1))]  # to read, level 2, data
         kind = ir.FunctionType(ir.VoidType(), [each.type for each in values])
         builder.call(
             cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values
         )
+=======
+        # The numbers say: to be read, at level 2, data.
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(2), _INT(1))
+>>>>>>> Stashed changes
 
     return types.void(array, types.intp), emit
