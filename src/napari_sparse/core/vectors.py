@@ -1,13 +1,8 @@
 """A vector of 16 floats for numba kernels, with arithmetic, loads and stores.
 
 LLVM maps it to the registers that the processor has: one with AVX-512, two with AVX2, four with
-<<<<<<< Updated upstream
-NEON. The functions can be called only from kernels. They take C-ordered float32 arrays and an
-offset in floats, and check no bounds.
-=======
 NEON. The intrinsics can be called only from kernels. They take C-ordered float32 arrays and an
 offset in floats, and check no bounds. Functions that take a `builder` emit code for intrinsics.
->>>>>>> Stashed changes
 """
 
 import operator
@@ -17,15 +12,6 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-<<<<<<< Updated upstream
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-LANES = 16
-VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
-# Lets LLVM fuse a product with the sum that follows it.
-FLAGS = ("contract",)
-=======
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -43,7 +29,6 @@ _INT = ir.IntType(32)
 
 inlined = register_jitable(forceinline=True, _nrt=False, error_model="numpy")
 """The decorator of a kernel's small helpers, which then cost no call and count no references."""
->>>>>>> Stashed changes
 
 
 class _VectorType(types.Type):
@@ -73,14 +58,6 @@ def write(builder: Any, pointer: Any, value: Any) -> None:
 def broadcast(builder: Any, value: Any) -> Any:
     """Emit the vector that has one number in all lanes."""
     empty = ir.Constant(ir.VectorType(value.type, LANES), None)
-<<<<<<< Updated upstream
-    first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return _shuffle(builder, first, first, [0] * LANES)
-
-
-def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(_INDICES, list(lanes)))
-=======
     first = builder.insert_element(empty, value, _INT(0))
     return _shuffle(builder, first, first, [0] * LANES)
 
@@ -91,7 +68,6 @@ def _indices(lanes: Iterable[int]) -> Any:
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(a, b, _indices(lanes))
->>>>>>> Stashed changes
 
 
 def _interleave(builder: Any, a: Any, b: Any) -> list[Any]:
@@ -99,10 +75,6 @@ def _interleave(builder: Any, a: Any, b: Any) -> list[Any]:
     return [_shuffle(builder, a, b, half) for half in (lanes[:LANES], lanes[LANES:])]
 
 
-<<<<<<< Updated upstream
-def _define(function: Callable[..., Any], instruction: str) -> None:
-    """Define an operator between two vectors, and between a float32 and a vector."""
-=======
 def _below(builder: Any, limit: Any) -> Any:
     """Emit the mask of the lanes before `limit`."""
     limits = broadcast(builder, builder.trunc(limit, _INT))
@@ -116,25 +88,10 @@ def _call(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> A
 
 def _binary(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
     """Define a function of two vectors, of which the first may be a float32."""
->>>>>>> Stashed changes
 
     def result(a: Any, b: Any) -> Any:
         return _vector if b == _vector and a in (_vector, types.float32) else None
 
-<<<<<<< Updated upstream
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b = (each if each.type == VECTOR else broadcast(builder, each) for each in args)
-        return getattr(builder, instruction)(a, b, flags=FLAGS)
-
-    type_callable(function)(lambda context: result)
-    for left in _vector, types.float32:
-        lower_builtin(function, left, _vector)(emit)
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-=======
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b = args
         return emit(builder, a if a.type == VECTOR else broadcast(builder, a), b)
@@ -214,7 +171,6 @@ def deinterleave(typing: Any, first: Any, second: Any) -> Any:
         return context.make_tuple(builder, _pair, halves)
 
     return _pair(_vector, _vector), emit
->>>>>>> Stashed changes
 
 
 @intrinsic
@@ -237,75 +193,6 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, _vector), emit
 
 
-<<<<<<< Updated upstream
-def _masked(builder: Any, start: Any, skip: int, count: Any, value: Any = None) -> Any:
-    """Emit a load, or a store of `value`, of the lanes at `skip` that lie before `count`."""
-    limit = broadcast(builder, builder.trunc(count, ir.IntType(32)))
-    mask = builder.icmp_signed("<", ir.Constant(_INDICES, list(range(skip, skip + LANES))), limit)
-    pointer = builder.bitcast(builder.gep(start, [count.type(skip)]), VECTOR.as_pointer())
-    args = [pointer, ir.IntType(32)(4), mask]
-    if value is None:
-        name, result, args = "load", VECTOR, [*args, ir.Constant(VECTOR, None)]
-    else:
-        name, result, args = "store", ir.VoidType(), [value, *args]
-    kind = ir.FunctionType(result, [each.type for each in args])
-    name = f"llvm.masked.{name}.v{LANES}f32.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
-def _read_some(builder: Any, start: Any, skip: int, count: Any) -> Any:
-    value = cgutils.alloca_once(builder, VECTOR)
-    with builder.if_else(builder.icmp_signed(">=", count, count.type(skip + LANES))) as (
-        full,
-        part,
-    ):
-        with full:
-            builder.store(read(builder, builder.gep(start, [count.type(skip)])), value)
-        with part:
-            builder.store(_masked(builder, start, skip, count), value)
-    return builder.load(value)
-
-
-@intrinsic
-def load_some(typing: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Return a vector of at most `count` floats, filled up with zeros."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _read_some(builder, address(context, builder, array, *args[:2]), 0, args[2])
-
-    return _vector(array, types.intp, types.intp), emit
-
-
-@intrinsic
-def load_pairs(typing: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Return the even and the odd ones of at most `count` floats, filled up with zeros."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = address(context, builder, array, *args[:2])
-        a, b = (_read_some(builder, start, skip, args[2]) for skip in (0, LANES))
-        halves = [_shuffle(builder, a, b, range(first, 2 * LANES, 2)) for first in (0, 1)]
-        return context.make_tuple(builder, _pair, halves)
-
-    return _pair(array, types.intp, types.intp), emit
-
-
-@intrinsic
-def store_pairs(typing: Any, array: Any, offset: Any, count: Any, even: Any, odd: Any) -> Any:
-    """Write at most `count` floats, as `load_pairs` reads them."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        start, count = address(context, builder, array, *args[:2]), args[2]
-        halves = zip((0, LANES), _interleave(builder, *args[3:]), strict=True)
-        whole = builder.icmp_signed(">=", count, count.type(2 * LANES))
-        for skip, value in halves:
-            with builder.if_else(whole) as (full, part):
-                with full:
-                    write(builder, builder.gep(start, [count.type(skip)]), value)
-                with part:
-                    _masked(builder, start, skip, count, value)
-
-    return types.void(array, types.intp, types.intp, _vector, _vector), emit
-=======
 @intrinsic
 def load_between(typing: Any, array: Any, offset: Any, start: Any, stop: Any, fill: Any) -> Any:
     """Return the lanes from `start` to before `stop`. The others are not read, and hold `fill`."""
@@ -342,7 +229,6 @@ def store_some(array: Any, offset: int, count: int, value: Any) -> None:
         store(array, offset, value)
     else:
         _store_before(array, offset, count, value)
->>>>>>> Stashed changes
 
 
 @intrinsic
@@ -379,15 +265,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
-<<<<<<< Updated upstream
-        values = [pointer, *map(ir.IntType(32), (0, 2, 1))]  # to read, level 2, data
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in values])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values
-        )
-=======
         # The numbers say: to be read, at level 2, data.
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(2), _INT(1))
->>>>>>> Stashed changes
 
     return types.void(array, types.intp), emit
