@@ -117,7 +117,7 @@ class FileJob:
             check_target(self.output, overwrite=overwrite)
             for path in self._products.paths(self._step, self.output):
                 check_target(path, overwrite=self._overwrite)
-        plan = Plan(self._dataset, self._step, memory, self.leader and self.leader.choices)
+        plan = Plan(self._dataset, self._step, memory, self.leader.choices if self.leader else None)
         key = [__version__, self._fingerprint, plan.shared, plan.tiling and plan.tiling.core]
         try:
             self._store.claim(hashlib.sha256(json.dumps(key).encode()).hexdigest()[:16])

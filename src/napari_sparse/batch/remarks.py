@@ -60,7 +60,7 @@ def _merged(reports: Sequence[Report], key: str, count: int) -> dict[str, tuple[
         for sentence in report[key]:
             kind = re.sub(r"[-+]?\d[\d.e+-]*", "", sentence)
             alike.setdefault(kind, []).append((report, sentence))
-    merged = {}
+    merged: dict[str, tuple[Report, str]] = {}
     for found in alike.values():
         # Within one frame, sentences that look alike are about different things, such as planes.
         first = [each for each in found if each[0] is found[0][0]]

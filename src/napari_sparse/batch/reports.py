@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_sparse.batch.plan import Piece, Plan
-from napari_sparse.core.arrays import Array
 from napari_sparse.core.settings import plain
-from napari_sparse.methods.base import Result
+from napari_sparse.methods.base import Result, Values
 
 Report: TypeAlias = dict[str, Any]
 
@@ -82,7 +81,7 @@ def merge_step(plan: Plan, reports: Sequence[Report]) -> dict[str, Any]:
     return merged
 
 
-def merge_tables(reports: Sequence[Report]) -> dict[str, Array] | None:
+def merge_tables(reports: Sequence[Report]) -> Values | None:
     """Return the frames' tables as one, with a column for each axis that was looped over."""
     columns: dict[str, list[Any]] = {}
     for report in reports:

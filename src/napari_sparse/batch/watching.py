@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from napari_sparse.batch.files import Batch, Receipt
+from napari_sparse.batch.file_job import Receipt
+from napari_sparse.batch.files import Batch
 from napari_sparse.batch.fingerprint import files_of
 from napari_sparse.batch.grouping import is_plane, list_folder
 from napari_sparse.batch.sources import Sources
