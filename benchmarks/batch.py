@@ -15,7 +15,6 @@ import tifffile
 
 import napari_sparse as ns
 from benchmarks.common import picture, table
-from napari_sparse.batch.memory import memory_needed
 from napari_sparse.batch.plan import Plan
 from napari_sparse.cli import main
 from napari_sparse.io.recipes import load_recipe
@@ -89,7 +88,7 @@ def tiles(folder):
     whole, step = np.load(folder / "whole.npy"), load_recipe(folder / "whole.npy").steps[0]
     rows = [["Whole", "", peak - base, seconds, f"{step.options['tau']:.3g}", "", "", ""]]
     settings = step.method.settings.create(step.options)
-    limit = round(memory_needed(step.method, VOLUME, settings, step.inputs) / 2e6)
+    limit = round(step.method.memory(VOLUME, settings, step.inputs) / 2e6)
     tiling = Plan(ns.read(volume), step.adaptive(), limit * 1e6).tiling
     seams = np.zeros(VOLUME, bool)
     for axis, core in enumerate(tiling.core):

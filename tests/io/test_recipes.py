@@ -78,7 +78,7 @@ def test_an_older_format_goes_through_each_migration(path, monkeypatch):
     [
         ("format: 1", "format: 3", "Update napari-sparse"),
         ("format: 1", "", "not a recipe"),
-        (FORMAT_1, "", "not a recipe"),
+        (FORMAT_1, "", "It is empty"),
         (FORMAT_1, "{format: 1, steps: []}", "no steps"),
         (FORMAT_1, "{format: 1, steps: [phase]}", "name its method"),
         ("method: phase", "method: faze", "no method 'faze'"),
@@ -100,6 +100,10 @@ def test_an_older_format_goes_through_each_migration(path, monkeypatch):
         ("[1, 3]", "[1000000, 1000000]", "Give them as files"),
         ("[1, 3]", str([10**9] * 100), "damaged"),
         ("steps:", "steps:" + "\n- method: ct" * 40, "the most is 32"),
+        ("tol: 0.001", "tol: 0,001", "decimal point"),
+        ("[prior, tau]", "[prior, Tau]", "no option 'Tau'"),
+        ("  settings: {pixel_size: 0.23}", "settings: {pixel_size: 0.23}", "Indent it"),
+        ("  inputs:", "\tinputs:", "line 8: .*plain spaces"),
         ("at: {T: 0}", "at: 0", "its position"),
         ("0.1.0", "!!python/name:math.pi", "not a readable recipe"),
     ],
@@ -113,7 +117,7 @@ def test_faults_are_named(path, old, new, message):
 
 def test_a_few_aliases_and_leading_zeros_mean_what_they_say(path):
     path.write_text(
-        "format: 1\nsteps:\n- {method: mri, settings: &same {max_iter: 010}}\n"
+        "format: '1'\nsteps:\n- {method: MRI, settings: &same {max_iter: 010}}\n"
         "- {method: mri, settings: *same}"
     )
     assert [step.options["max_iter"] for step in load_recipe(path).steps] == [10, 10]

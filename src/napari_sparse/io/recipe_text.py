@@ -18,17 +18,21 @@ _MOST_DEPTH = 16
 # What aliases may add to the text, in values and characters.
 _MOST_REPEATED = 100_000
 _MOST_DIGITS = 64
+_MOST_QUOTED = 60
 _HEADER = "# Repeat this with: napari-sparse run RECIPE INPUT... -o FOLDER\n"
 
 
 def parse_recipe(path: Path) -> Any:
     """Return the plain data in a recipe file."""
+    text = ""
     try:
         if path.exists() and not path.is_file():
             raise ValueError("It is not a file.")
         if path.stat().st_size > _MOST_BYTES:
             raise ValueError(f"It is larger than {_MOST_BYTES // 2**30} GiB.")
         text = _decoded(path.read_bytes())
+        if not text.strip():
+            raise ValueError("It is empty.")
         if path.suffix.lower() == ".json":
             return json.loads(text, object_pairs_hook=_each_key_once)
         _check_expansion(text)
@@ -36,8 +40,7 @@ def parse_recipe(path: Path) -> Any:
     except OSError as error:
         raise ValueError(f"Cannot read the recipe {path}: {error.strerror}.") from None
     except (ValueError, RecursionError, yaml.YAMLError) as error:
-        fault = " ".join(str(error).split())
-        raise ValueError(f"{path} is not a readable recipe: {fault}") from None
+        raise ValueError(f"{path} is not a readable recipe: {_fault(error, text)}") from None
 
 
 def format_recipe(recipe: Any, suffix: str) -> str:
@@ -53,6 +56,19 @@ def _decoded(content: bytes) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise ValueError(f"Line {line} is not in UTF-8. Save the file as UTF-8.") from None
+
+
+def _fault(error: Exception, text: str) -> str:
+    """Return a parser's complaint with the line that it is about, invisible characters shown."""
+    if isinstance(error, json.JSONDecodeError):
+        problem, number = error.msg, error.lineno
+    elif isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
+        problem, number = str(error.problem), error.problem_mark.line + 1
+    else:
+        return " ".join(str(error).split())
+    line = "".join(text.split("\n", number)[number - 1 : number]).rstrip("\r")[:_MOST_QUOTED]
+    remedy = " Use plain spaces." if re.search(r"[^\S ]", line) else ""
+    return f"{problem}, in line {number}: {line!r}.{remedy}"
 
 
 def _check_expansion(text: str) -> None:

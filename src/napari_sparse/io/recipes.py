@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,6 +43,8 @@ class Recipe:
         if not isinstance(steps := recipe.get("steps"), list) or not steps:
             raise ValueError("The recipe has no steps. List at least one under 'steps'.")
         _check_count(len(steps))
+        if stray := [key for key in _STEP_KEYS if key in recipe]:
+            raise ValueError(f"{stray[0]!r} belongs to a step. Indent it under that step's '-'.")
         if not all(isinstance(s, Mapping) and isinstance(s.get("method"), str) for s in steps):
             raise ValueError("Each step must name its method, as in '- method: phase'.")
         arrays = [each for step in steps for each in _entry(step, "inputs", dict).values()]
@@ -91,6 +94,8 @@ def save_recipe(
 
 def _format_of(recipe: Any) -> int:
     number = recipe.get("format") if isinstance(recipe, Mapping) else None
+    if isinstance(number, str | float) and re.fullmatch(r"\d{1,3}(\.0)?", str(number)):
+        number = int(float(number))
     if not isinstance(number, int) or number < 1:
         raise ValueError(
             f"This is not a recipe: one has 'format: {RECIPE_FORMAT}' and a list of 'steps'."
@@ -123,7 +128,7 @@ def _stored_count(stored: Any) -> int:
 def _parse_step(step: Values, folder: Path, recipe_format: int) -> Step:
     if unknown := [key for key in step if key not in _STEP_KEYS]:
         raise ValueError(f"A step has no entry {unknown[0]!r}. Put options under 'settings'.")
-    method = get_method(step["method"])
+    method = get_method(step["method"].strip().lower())
     written = _settings(step)
     options = _upgraded(method, written, recipe_format)
     frames = [_frame(each) for each in _entry(step, "frames", list)]
@@ -138,6 +143,11 @@ def _parse_step(step: Values, folder: Path, recipe_format: int) -> Step:
             raise ValueError(f"The method {method.name} takes no input {name!r}.")
         inputs[name] = _input(declared[name], stored, folder)
     automatic = tuple(map(str, _entry(step, "automatic", list)))
+    # In {tau: 0,5}, YAML sees a second option, 5, that has no value.
+    for name in *automatic, *map(str, _entry(step, "settings", dict).keys() - written.keys()):
+        if name not in method.settings.model_fields:
+            hint = " Write numbers with a decimal point." if name.isdigit() else ""
+            raise ValueError(f"The method {method.name} has no option {name!r}.{hint}")
     # Format 1 knows no scopes, and its values are used as they stand.
     kept = method.settings.of_frame() if recipe_format == 1 else ()
     return Step(
