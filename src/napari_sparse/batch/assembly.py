@@ -8,12 +8,12 @@ import numpy as np
 
 from napari_sparse.batch.plan import Plan
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.images.optics import PER_CHANNEL
 from napari_sparse.methods.base import Values
 
 MASKS = ("valid", "domain")
 
 _EXTRA = "extra-"
-_PER_CHANNEL = ("channel_names", "wavelength", "excitation")
 
 
 def arrays_of(output: Dataset) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def _metadata(plan: Plan, channels: Sequence[Values], joined: Dataset) -> dict[s
     if "channel_names" in source.metadata:
         metadata.setdefault("channel_names", source.metadata["channel_names"])
     count = joined.sizes.get("C", 1)
-    for name in _PER_CHANNEL:
+    for name in "channel_names", *PER_CHANNEL:
         own, given = metadata.get(name), source.metadata.get(name)
         if not isinstance(own, list | tuple):
             values = [each.get(name) for each in channels]

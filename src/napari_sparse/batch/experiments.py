@@ -13,6 +13,7 @@ from napari_sparse.batch.replay import ByChannel
 from napari_sparse.batch.sources import Sources, read_quietly
 from napari_sparse.batch.targets import Target
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.images.optics import PER_CHANNEL
 from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import Values
 from napari_sparse.tuning.samples import contrast, typical
@@ -23,7 +24,7 @@ Share = Literal["numbered", "all", "none"]
 _MOST_READ = 16
 # A stage reports its z with a little jitter, as a share of the largest value.
 _SAME_OPTICS = 0.02
-_OPTICS = ("channel_names", "wavelength", "excitation", "na", "modality")
+_OPTICS = ("channel_names", "na", *PER_CHANNEL)
 # A number, unless it counts channels, as in ch2 or w1, or is a wavelength, as in 488nm.
 _NUMBER = re.compile(r"(?<![a-z])(?:c|ch|channel|w)[ _=-]*\d+|\d+ ?nm|(\d+)")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_sparse.io.formats import TIFF_SUFFIXES, is_zarr
+from napari_sparse.io.formats import TIFF_SUFFIXES, companions, is_zarr
 from napari_sparse.io.images.tiff import joined_files
 from napari_sparse.io.reading import files_in
 from napari_sparse.io.steps import Step
@@ -43,7 +43,7 @@ def files_of(sources: Sequence[Path]) -> list[Path]:
         elif source.is_dir():
             found += files_of(files_in(source))
         else:
-            found.append(source)
+            found += [source, *companions(source)]
     return found
 
 

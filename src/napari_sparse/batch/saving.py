@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from napari_sparse.batch.job import Outcome
 from napari_sparse.batch.targets import stem
 from napari_sparse.core.dataset import Dataset
@@ -16,7 +14,7 @@ from napari_sparse.io.preview import write_preview
 from napari_sparse.io.report import REPORT_SUFFIX, write_report
 from napari_sparse.io.steps import Step
 from napari_sparse.io.tables import write_table
-from napari_sparse.io.writing import write
+from napari_sparse.io.writing import polar_paths, write
 
 Writers = dict[Path, Callable[[Path], None]]
 """For each file, what writes it to the path that it is given."""
@@ -86,15 +84,9 @@ def move_files(staged: Mapping[Path, Path], *, overwrite: bool) -> None:
             source.rename(hidden)
 
 
-def polar_paths(output: Path) -> list[Path]:
-    """Return the files of the magnitude and the phase."""
-    suffix = output.name.removeprefix(stem(output))
-    return [output.with_name(f"{stem(output)}_{part}{suffix}") for part in ("magnitude", "phase")]
-
-
 def _write_polar(dataset: Dataset, output: Path, path: Path) -> None:
-    part = np.abs if path.name == polar_paths(output)[0].name else np.angle
-    write(replace(dataset, data=part(dataset.data)), path)
+    """Write both files into the folder of `path`, which is one of them."""
+    write(dataset, path.with_name(output.name), polar=True)
 
 
 def _write_report(outcome: Outcome, path: Path) -> None:

@@ -18,7 +18,10 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool = False) -> No
     if path.is_dir() and not is_zarr(path):
         raise ValueError(f"{path} is a folder, which is never replaced. Give a file name.")
     if path.exists() and not overwrite:
-        raise ValueError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+        raise ValueError(
+            f"{path} exists. Choose another name, or replace it with --overwrite "
+            "(in Python, overwrite=True)."
+        )
 
 
 @contextmanager
