@@ -74,6 +74,21 @@ def test_a_report_shows_the_leading_frame_with_the_warnings_of_all(command, leve
     assert "Skipped" in command("level", "raw", "-o", "out", "--report").out
 
 
+def test_a_report_that_is_added_later_shows_the_choices_of_its_result(command, level, monkeypatch):
+    for number in 3, 4, 5:
+        save(Path(f"raw/t{number}.tif"), ramps(0, number), "YX")
+    command("level", "raw", "-o", "out")
+    taus = []
+
+    def write_report(path, source, output, result):
+        taus.append(result.tau)
+        path.touch()
+
+    monkeypatch.setattr("napari_sparse.batch.saving.write_report", write_report)
+    command("level", "raw", "-o", "out", "--report")
+    assert taus == [4, 4, 4]
+
+
 def test_a_complex_result_is_also_written_as_magnitude_and_phase(command, rng):
     np.save("k.npy", np.fft.fftshift(np.fft.fft2(rng.random((16, 16)))))
     words = ["mri", "k.npy", "--prior=tikhonov", "--tau=0.01", "--max-iter=2", "-o", "out"]

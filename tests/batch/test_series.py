@@ -127,11 +127,20 @@ def test_numbered_files_take_the_choices_of_a_typical_one(command, level, names,
     assert ("Took the choices" in ending.out) == (len(set(taus)) == 1)
 
 
-def test_files_of_other_optics_choose_for_themselves(command, level):
-    for number, (height, pixel) in enumerate([(2, 0.1), (2, 0.1), (1, 0.2)]):
+def test_files_of_other_optics_are_another_experiment(command, level):
+    for number, (height, pixel) in enumerate([(9, 0.1), (1, 0.2), (9, 0.1), (2, 0.2), (3, 0.1)]):
         ns.write(ns.Dataset(ramps(0, height), "YX", (pixel,) * 2, ("µm",) * 2), f"raw/{number}.tif")
-    command("level", "raw", "-o", "out")
-    assert [step_of(f"out/{n}_level.ome.tif")["settings"]["tau"] for n in range(3)] == [2, 2, 1]
+    command("level", "raw", "-o", "out", "--workers", "3")
+    taus = [step_of(f"out/{n}_level.ome.tif")["settings"]["tau"] for n in range(5)]
+    assert taus == [9, 1, 9, 1, 9]
+
+
+def test_another_file_leads_if_the_typical_one_fails(command, level):
+    for number in 3, 4, 5:
+        save(Path(f"raw/t{number}.tif"), ramps(0, number), "YX")
+    save(Path("out/t4_level.ome.tif"), ramps(0, 1), "YX")
+    assert "2 done, 0 skipped, 1 failed" in command("level", "raw", "-o", "out", status=1).out
+    assert step_of("out/t5_level.ome.tif")["settings"]["tau"] == 3
 
 
 def test_files_that_come_later_follow_the_results_that_exist(command, level):

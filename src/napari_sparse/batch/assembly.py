@@ -77,7 +77,7 @@ def _metadata(plan: Plan, channels: Sequence[Values], joined: Dataset) -> dict[s
     count = joined.sizes.get("C", 1)
     for name in "channel_names", *PER_CHANNEL:
         own, given = metadata.get(name), source.metadata.get(name)
-        if not isinstance(own, list | tuple):
+        if own is None or not np.ndim(own):
             values = [each.get(name) for each in channels]
             if len(set(values)) > 1:
                 metadata[name] = _repeated(values, count)

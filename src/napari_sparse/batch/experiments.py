@@ -70,7 +70,7 @@ class Experiments:
 
     def __init__(self, share: Share = "numbered") -> None:
         self.share = share
-        self._leaders: dict[Hashable, list[Leader]] = {}
+        self._leaders: dict[Hashable, dict[Hashable, list[Leader]]] = {}
 
     def family(self, target: Target) -> Hashable:
         """Return what the names of one experiment's files have in common."""
@@ -79,15 +79,20 @@ class Experiments:
             return _NUMBER.sub(lambda match: "#" if match[1] else match[0], path)
         return "all" if self.share == "all" else target
 
+    def has_leaders(self, step: int, target: Target) -> bool:
+        """Tell whether any file of a target's family has made choices."""
+        return (step, self.family(target)) in self._leaders
+
     def leader(self, step: int, target: Target, acquisition: Acquisition) -> Leader | None:
         """Return the leader that a file follows, if there is one yet."""
-        leaders = self._leaders.get((step, self.family(target)), ())
+        leaders = self._leaders.get((step, self.family(target)), {}).get(acquisition.layout, ())
         return next((each for each in leaders if each.acquisition.matches(acquisition)), None)
 
     def add(self, step: int, target: Target, leader: Leader) -> None:
         """Let later files of the same experiment follow this one."""
         if self.share != "none":
-            self._leaders.setdefault((step, self.family(target)), []).append(leader)
+            by_layout = self._leaders.setdefault((step, self.family(target)), {})
+            by_layout.setdefault(leader.acquisition.layout, []).append(leader)
 
     def families(self, targets: Sequence[Target]) -> list[list[Target]]:
         """Return the targets that may belong together, in their order."""

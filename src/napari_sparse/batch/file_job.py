@@ -19,7 +19,7 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.version import __version__
 from napari_sparse.io.atomic import check_target
 from napari_sparse.io.formats import TIFF_SUFFIXES
-from napari_sparse.io.steps import Step
+from napari_sparse.io.recipes import Recipe, Step
 from napari_sparse.methods.base import RECIPE_FORMAT, Values
 
 _COMPLEX = "Fiji cannot open a complex TIFF. --polar also writes the magnitude and the phase."
@@ -76,7 +76,8 @@ class FileJob:
         self._store = Store(work_folder(self.output))
         # A kill while a result's files were being moved into place leaves some of them there.
         self._moving = self._store.folder / f"moving-{self._fingerprint}"
-        self._overwrite = self._amending = False
+        self._overwrite = False
+        self._existing: Dataset | None = None
 
     def skip(self) -> Receipt | None:
         """Return a receipt if this very job has written the output, and add what is missing.
@@ -90,7 +91,9 @@ class FileJob:
         except (ValueError, KeyError, TypeError, OSError):
             return None
         if not all(path.exists() for path in self._products.computed(self._step, self.output)):
-            self._amending = True
+            # Its own recipe repeats the result exactly, whichever file it took its choices from.
+            made = Recipe.from_dict(result.metadata["recipe"]).steps[-1]
+            self._step, self._existing = replace(made, inputs=self._step.inputs), result
             return None
         writers = self._products.of_dataset(result, self.output)
         if writers := {path: writer for path, writer in writers.items() if not path.exists()}:
@@ -113,11 +116,12 @@ class FileJob:
     def start(self, memory: float, *, overwrite: bool) -> Job:
         """Refuse what is in the way or cannot fit, claim the work folder, and return the job."""
         self._overwrite = overwrite or self._moving.exists()
-        if not self._amending:
+        if self._existing is None:
             check_target(self.output, overwrite=overwrite)
             for path in self._products.paths(self._step, self.output):
                 check_target(path, overwrite=self._overwrite)
-        plan = Plan(self._dataset, self._step, memory, self.leader.choices if self.leader else None)
+        shared = self.leader.choices if self.leader and self._existing is None else None
+        plan = Plan(self._dataset, self._step, memory, shared)
         key = [__version__, self._fingerprint, plan.shared, plan.tiling and plan.tiling.core]
         try:
             self._store.claim(hashlib.sha256(json.dumps(key).encode()).hexdigest()[:16])
@@ -154,8 +158,10 @@ class FileJob:
         if self._chained:
             recipe["steps"] = [*self._dataset.metadata["recipe"]["steps"], *recipe["steps"]]
         dataset = replace(dataset, metadata={**dataset.metadata, "recipe": recipe})
-        writers = self._products.of_outcome(replace(outcome, dataset=dataset), self.output)
-        if self._amending:
+        dataset = self._existing or dataset
+        outcome = replace(outcome, dataset=dataset, warnings=dataset.metadata.get("warnings", []))
+        writers = self._products.of_outcome(outcome, self.output)
+        if self._existing:
             writers = {path: writer for path, writer in writers.items() if not path.exists()}
         staged = stage_files(writers, self._store.stage())
         self._moving.touch()

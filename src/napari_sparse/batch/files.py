@@ -1,6 +1,6 @@
 """A recipe on many files: nothing is overwritten, a bad file stops no other, a rerun resumes."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -74,7 +74,6 @@ class _Pass:
         self._resume = batch.resume and not batch.overwrite
         self._ended: dict[Target, bool] = {}
         self._opened: dict[Job, FileJob] = {}
-        self._choosing: dict[Hashable, FileJob] = {}
 
     def run(self) -> list[Target]:
         """Return the targets that have their result."""
@@ -98,37 +97,44 @@ class _Pass:
 
     def _jobs(self, targets: list[Target]) -> Iterator[Job]:
         for target in targets:
-            if self._batch.experiments.family(target) not in self._choosing:
-                try:
-                    started = self._start(target)
-                except Exception as error:
-                    self._end(Receipt(target, target.outputs[self._index], error=error))
-                    continue
-                if isinstance(started[1], Receipt):
-                    self._end(started[1], started[0])
-                else:
-                    yield started[1]
+            opened: FileJob | None = None
+            started: Job | Receipt | None = None
+            try:
+                if opened := self._open(target):
+                    started = (self._resume and opened.skip()) or opened.start(
+                        self._batch.workers.memory, overwrite=self._batch.overwrite
+                    )
+            except Exception as error:
+                started = Receipt(target, target.outputs[self._index], error=error)
+            if isinstance(started, Receipt):
+                self._end(started, opened)
+            elif opened and started:
+                self._opened[started] = opened
+                yield started
 
-    def _start(self, target: Target) -> tuple[FileJob, Job | Receipt]:
+    def _open(self, target: Target) -> FileJob | None:
+        """Open a target and find its leader, or return None if that may still be at work."""
         batch, index, experiments = self._batch, self._index, self._batch.experiments
+        family = experiments.family(target)
+        choosing = [
+            each.acquisition
+            for each in self._opened.values()
+            if each.leader is None and experiments.family(each.target) == family
+        ]
+        # Most families are one experiment, so their files need not be opened to know it.
+        if choosing and not experiments.has_leaders(index, target):
+            return None
         step, alone = batch.recipe.steps[index], experiments.share == "none"
         opened = FileJob(target, index, step, self._reading, batch.products, alone=alone)
         opened.leader = experiments.leader(index, target, opened.acquisition)
-        if self._resume and (receipt := opened.skip()):
-            return opened, receipt
-        job = opened.start(batch.workers.memory, overwrite=batch.overwrite)
-        self._opened[job] = opened
-        if opened.leader is None:
-            self._choosing[experiments.family(target)] = opened
-        return opened, job
+        waits = opened.leader is None and any(map(opened.acquisition.matches, choosing))
+        return None if waits else opened
 
-    def _end(self, receipt: Receipt, opened: FileJob | None = None) -> None:
-        experiments, target = self._batch.experiments, receipt.target
-        if opened and opened.leader is None:
-            self._choosing.pop(experiments.family(target), None)
-            if opened.choices is not None:
-                leader = Leader(target.name, opened.acquisition, opened.choices)
-                experiments.add(self._index, target, leader)
+    def _end(self, receipt: Receipt, opened: FileJob | None) -> None:
+        target = receipt.target
+        if opened and opened.leader is None and opened.choices is not None:
+            leader = Leader(target.name, opened.acquisition, opened.choices)
+            self._batch.experiments.add(self._index, target, leader)
         self._ended[target] = receipt.error is None
         self._batch.report(receipt)
 
