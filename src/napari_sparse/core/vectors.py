@@ -1,8 +1,8 @@
-"""A vector of 16 floats for numba kernels, with arithmetic, loads and stores.
+"""A vector of `LANES` floats for numba kernels, with arithmetic, loads and stores.
 
-LLVM maps it to the registers that the processor has: one with AVX-512, two with AVX2, four with
-NEON. The intrinsics can be called only from kernels. They take C-ordered float32 arrays and an
-offset in floats, and check no bounds. Functions that take a `builder` emit code for intrinsics.
+It is one register with AVX-512 or AVX2, and LLVM spreads it over two on other processors. The
+intrinsics can be called only from kernels. They take C-ordered float32 arrays and an offset in
+floats, and check no bounds. Functions that take a `builder` emit code for intrinsics.
 """
 
 import operator
@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -21,7 +22,9 @@ from numba.extending import (
     type_callable,
 )
 
-LANES = 16
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
+WIDE_REGISTERS = "+avx2" in _FEATURES
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
 # Lets LLVM fuse a product with the sum that follows it.
 FLAGS = ("contract",)
@@ -154,7 +157,7 @@ def first_lanes(typing: Any, value: Any, count: Any) -> Any:
 
 @intrinsic
 def interleave(typing: Any, even: Any, odd: Any) -> Any:
-    """Return the two halves of the 32 floats that alternate between `even` and `odd`."""
+    """Return the two vectors whose floats, in a row, alternate between `even` and `odd`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_tuple(builder, _pair, _interleave(builder, *args))
@@ -164,7 +167,7 @@ def interleave(typing: Any, even: Any, odd: Any) -> Any:
 
 @intrinsic
 def deinterleave(typing: Any, first: Any, second: Any) -> Any:
-    """Return the even and the odd ones of 32 floats."""
+    """Return the even and the odd floats of two vectors in a row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         halves = [_shuffle(builder, args[0], args[1], range(i, 2 * LANES, 2)) for i in (0, 1)]
@@ -233,7 +236,7 @@ def store_some(array: Any, offset: int, count: int, value: Any) -> None:
 
 @intrinsic
 def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
-    """Copy a square of 16 × 16 floats, transposed.
+    """Copy a square of `LANES` × `LANES` floats, transposed.
 
     Each side's rows are given as ``(first, stride, last)``: row i starts at the offset
     ``min(first + i·stride, last)``, so that the last row of an array stands in for missing ones.
@@ -248,7 +251,7 @@ def transpose(typing: Any, source: Any, source_rows: Any, target: Any, target_ro
                 offset = builder.add(offset, stride)
 
         rows = [read(builder, start) for start in starts(source, *args[:2])]
-        # Each round rotates the 8 bits of (row, lane) by one, so four exchange row and lane.
+        # Each round rotates the bits of (row, lane) by one, until the two have changed places.
         for _ in range(LANES.bit_length() - 1):
             pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
             rows = [half for a, b in pairs for half in _interleave(builder, a, b)]

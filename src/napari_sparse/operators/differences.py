@@ -153,7 +153,7 @@ def locate_rows(x: Array, k: int, j: int, taps: Array, periodic: bool, rows: Arr
 def component(
     x: Array, c: int, i: int, t: int, taps: Array, weights: Array, periodic: bool, rows: Array
 ) -> Any:
-    """Return 16 samples, from column i, of the component of Lx that starts with tap t in channel c.
+    """Return a vector, from column i, of the component of Lx that starts with tap t in channel c.
 
     Beyond the row they are zero. The first tap of the next component is returned too.
     """

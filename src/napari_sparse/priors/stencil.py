@@ -125,7 +125,7 @@ def _update(
     components, size = len(v) // channels, nz * ny * nx
     half, one, tiny = np.float32(0.5), np.float32(1), np.float32(1e-30)
     rows = np.empty(len(taps), np.intp)
-    # Lx, the previous z and the moved v of 16 samples, between the two loops over components.
+    # Lx, the previous z and the moved v of one vector, between the two loops over components.
     kept, lanes = np.empty(3 * len(v) * LANES, np.float32), np.empty(LANES, np.float32)
     primal = dual = signal = multiplier = 0.0
     for index in range(start, stop):

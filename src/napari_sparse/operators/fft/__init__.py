@@ -1,4 +1,4 @@
-"""Fourier transforms that process 16 lines at once, one in each lane of the vector registers.
+"""Fourier transforms that process many lines at once, one in each lane of a vector register.
 
 `lines.Lines` is the entry. Every transform along an axis is ``Out·F·In``: F is one complex FFT
 (`butterflies`), and In and Out are sparse matrices (`plans`) that are applied while lines are

@@ -1,4 +1,4 @@
-"""The complex FFT of a block of 16 lines, in place, by decimation in time (Cooley and Tukey 1965).
+"""The complex FFT of a block of lines, in place, by decimation in time (Cooley and Tukey 1965).
 
 Element e of a block is two vectors, the lines' real and imaginary parts, at the offset
 ``e·ELEMENT``. A stage of radix r joins r transforms of length m, the span, into one of length r·m:

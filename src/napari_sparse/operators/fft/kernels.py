@@ -28,7 +28,7 @@ from napari_sparse.operators.fft.plans import Plan
 
 @inlined
 def _load_pairs(array: Array, offset: int, count: int) -> Any:
-    """Return the even and the odd ones of at most 32 floats."""
+    """Return the even and the odd ones of two vectors' floats, or of `count` if fewer."""
     second = load_some(array, offset + LANES, count - LANES)
     return deinterleave(load_some(array, offset, count), second)
 
@@ -78,7 +78,7 @@ def rows(
     plan: Plan,
     groups: int,
 ) -> None:
-    """Transform the last axis, of 16 floats or more. A block has `groups` × 16 rows of one item."""
+    """Transform the last axis, of `LANES` floats or more. A block has `groups`·`LANES` rows."""
     in_places, in_weights, stages, roots, out_places, out_weights = plan
     block, spare = space[: len(roots) * LANES], space[len(roots) * LANES :]
     _, count, width = source.shape
@@ -124,7 +124,7 @@ def columns(
     response: Array,
     cosine: bool,
 ) -> None:
-    """Transform the middle axis. A block has 32 adjacent floats of each row of one item.
+    """Transform the middle axis. A block has `ELEMENT` adjacent floats of each row of one item.
 
     Unless `response` is empty, multiply the spectrum by it and transform that with the plan `back`.
     Its items repeat over the source's. It is real if `cosine` or if it is half as wide.
@@ -167,6 +167,6 @@ def columns(
             a, b = interleave(a, b)
             store_some(target, (item * out_length + j) * width + left, count, a)
             store_some(target, (item * out_length + j) * width + left + LANES, count - LANES, b)
-            # The two cache lines that the next block adds in this row.
+            # What the next block will read of this row.
             prefetch(source, (item * length + j) * width + left + ELEMENT + LANES - 1)
             prefetch(source, (item * length + j) * width + left + 2 * ELEMENT - 1)

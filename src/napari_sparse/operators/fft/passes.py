@@ -1,7 +1,7 @@
 """One pass of a compiled kernel over an array, with all that depends on its shape worked out once.
 
-Whether there is such a pass depends on the shape of one item, never on the batch, the threads or a
-clock, so that a result repeats to the bit.
+Whether there is such a pass depends on the processor and on the shape of one item, never on the
+batch, the threads or a clock, so that a result repeats to the bit.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.threads import over_slabs
-from napari_sparse.core.vectors import LANES
+from napari_sparse.core.vectors import LANES, WIDE_REGISTERS
 from napari_sparse.operators.fft import kernels
 from napari_sparse.operators.fft.butterflies import ELEMENT
 from napari_sparse.operators.fft.plans import Kind, plan_for, radices
@@ -21,8 +21,8 @@ from napari_sparse.operators.fft.plans import Kind, plan_for, radices
 Task = Literal["forward", "inverse", "filter"]
 
 # A stage costs as much as its radix. Beyond this, SciPy's use of Bluestein's algorithm wins.
-_LARGEST_RADIX = 127
-# A block of lines this long takes 2 MiB, a second-level cache.
+_LARGEST_RADIX = 8 * LANES
+# A block of lines this long takes up to 2 MiB, a second-level cache.
 _LONGEST = 16384
 # Items with fewer samples, or fewer lines, would leave most lanes empty.
 _FEWEST_SAMPLES, _FEWEST_LINES = 1024, 12
@@ -104,7 +104,10 @@ def pass_for(
     kind: Kind, length: int, axis: int, ndim: int, task: Task, shape: tuple[int, ...], size: int
 ) -> Pass | None:
     """Return the pass, or None where SciPy is faster."""
-    if 0 in shape or not 1 < length <= _LONGEST or max(radices(length)) > _LARGEST_RADIX:
+    # SciPy fills registers of four floats too, so with those nothing is gained.
+    if not WIDE_REGISTERS or 0 in shape:
+        return None
+    if not 1 < length <= _LONGEST or max(radices(length)) > _LARGEST_RADIX:
         return None
     lines = math.prod(shape[-ndim:]) // shape[axis]
     if axis == -1:

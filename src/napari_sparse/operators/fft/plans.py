@@ -19,12 +19,12 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.vectors import LANES
-from napari_sparse.operators.fft.butterflies import RADICES
+from napari_sparse.operators.fft.butterflies import ELEMENT, RADICES
 
 Kind = Literal["complex", "real", "cosine"]
 
 # This many elements fill 32 KiB, a first-level cache. They pass all their stages in one go.
-_CACHED = 256
+_CACHED = 32768 // (4 * ELEMENT)
 
 
 class Plan(NamedTuple):
