@@ -30,10 +30,23 @@ def read_points(lines: Sequence[Line]) -> Array:
     """
     for start, (_, line) in enumerate(lines, 1):
         for delimiter in DELIMITERS:
-            if columns := _coordinates(split(line.lstrip("#% "), delimiter)):
-                return _complete(_below(lines, start, delimiter), columns)
+            if not _coordinates(names := split(line.lstrip("#% "), delimiter)):
+                continue
+            units = split(lines[start][1], delimiter) if start < len(lines) else []
+            if len(units) == len(names) and not any(map(str.isdigit, "".join(units))):
+                names = [
+                    f"{name} [{unit.strip('[]()')}]"
+                    for name, unit in zip(names, units, strict=True)
+                ]
+                start += 1
+            columns = _coordinates(names)
+            points = _complete(Table.below(lines, start, delimiter, None), columns)
+            # ImageJ, whose first column has no name, counts its slices and frames from 1.
+            counted = ("Slice", "Frame") if not names[0] else ("Slice",)
+            return points - [names[column] in counted for column in columns]
     table = _table(lines, 2)
-    if table.header and len(names := split(table.header[-1], table.delimiter)) == table.width:
+    names = split(table.header[-1], table.delimiter) if table.header else []
+    if len(names) == table.width and all(names[1:]):
         raise ValueError(
             f"Its columns are {', '.join(names)[:200]}. Name those of the positions y and x, or "
             "axis-0 and axis-1 as napari does."
@@ -55,14 +68,6 @@ def _table(lines: Sequence[Line], least: int) -> Table:
         raise ValueError(
             "It must hold rows of numbers, or be a Points layer saved by napari."
         ) from None
-
-
-def _below(lines: Sequence[Line], start: int, delimiter: str | None) -> Table:
-    table = Table.below(lines, start, delimiter, None)
-    units = split(table.rows[0][1], delimiter) if table.rows else []
-    if any(length_unit(unit.strip("()")) == PIXEL for unit in units):
-        return Table.below(lines, start + 1, delimiter, None)
-    return table
 
 
 def _coordinates(names: Sequence[str]) -> list[int]:
@@ -87,7 +92,7 @@ def _coordinates(names: Sequence[str]) -> list[int]:
         in_pixels = [n for n in fits if length_unit(labels[n][1]) in (None, PIXEL)]
         if not in_pixels and axis in "yx":
             raise ValueError(
-                f"Its positions are in {labels[fits[0]][1]}, but pixels are needed. Divide them "
+                f"Its positions are in {length_unit(labels[fits[0]][1])}, but pixels are needed. Divide them "
                 "by the pixel size, and name the columns y and x."
             )
         # A bare "r" or "c" beside x and y is a radius or a channel.

@@ -80,3 +80,71 @@ def test_vti(tmp_path, form, compressed, on_cells):
     flow = read(tmp_path / "a.vti")
     assert_positions(flow)
     assert flow.origin == ((1.5, 1, 0.5) if on_cells else (0, 0, 0))
+
+
+def vti(path, declared="", **arrays):
+    listed = "".join(
+        f'<DataArray type="Float32" Name="{name}" NumberOfComponents="{values.size // 24}" '
+        f'format="ascii">{" ".join(map(str, values.flat))}</DataArray>'
+        for name, values in arrays.items()
+    )
+    path.write_text(
+        '<VTKFile type="ImageData"><ImageData Spacing="1 2 3"><Piece Extent="0 3 0 2 0 1">'
+        f'<PointData Vectors="{declared}">{listed}</PointData></Piece></ImageData></VTKFile>'
+    )
+    return path
+
+
+def test_the_declared_vectors_are_read_and_others_are_not_guessed(tmp_path):
+    path, other = tmp_path / "a.vti", np.ones((24, 3))
+    assert_positions(read(vti(path, "wind", velocity=other, wind=POINTS)))
+    assert read(path, key="velocity").data.max() == 1
+    assert_positions(read(vti(path, vorticity=other, drift=other, U=POINTS)))
+    for arrays in {"a": other, "b": other}, {"Normals": other}:
+        with pytest.raises(ValueError, match=r"is the velocity.*with key"):
+            read(vti(path, **arrays))
+
+
+@pytest.mark.parametrize(
+    ("name", "hidden", "shown"), [("vtkValidPointMask", 0, 1), ("vtkGhostType", 2, 1)]
+)
+def test_points_that_a_filter_hid_are_no_fluid(tmp_path, name, hidden, shown):
+    marks = np.where(np.arange(24) < 5, hidden, shown)
+    flow = read(vti(tmp_path / "a.vti", wind=POINTS, **{name: marks}))
+    assert (
+        np.flatnonzero(~flow.valid).tolist() == np.flatnonzero(~flow.domain).tolist() == [*range(5)]
+    )
+
+
+@pytest.mark.parametrize("encoding", ["ASCII", "BINARY"])
+def test_legacy_with_text_bits_metadata_and_other_vectors(tmp_path, encoding):
+    binary = encoding == "BINARY"
+    texts = b"\xc2hi\xc0\x80\x46" + b"x" * 70 if binary else b"hi\n\nx%20y\n"
+    bits, ones = (b"\xff\xff\xfe", b"\1" * 72) if binary else (b"1 " * 23 + b"0", b"1 " * 72)
+    head = b"FIELD FieldData 2\nNULL_ARRAY\nnote 1 3 string\n" + texts + b"\nDIMENSIONS"
+    tail = b"METADATA\nCOMPONENT_NAMES\n\nb\n\nINFORMATION 0\n\nFIELD FieldData 2\n"
+    tail += b"velocity 3 24 char\n" + ones + b"\nvalid 1 24 bit\n" + bits + b"\n"
+    content = legacy("STRUCTURED_POINTS", encoding).replace(b"DIMENSIONS", head) + tail
+    (tmp_path / "a.vtk").write_bytes(content.replace(b"3.0\n", b"3.0\nVTK from PIVlab [m/s]", 1))
+    flow = read(tmp_path / "a.vtk")
+    assert_positions(flow)
+    assert (flow.valid.sum(), flow.units[0], flow.metadata["velocity_unit"]) == (23, "m", "m/s")
+
+
+@pytest.mark.parametrize("suffix", [".vtr", ".vts"])
+def test_xml_grids_with_their_own_positions(tmp_path, suffix):
+    def array(values):
+        width, text = values[0].size, " ".join(map(str, values.flat))
+        kind = f'type="Float32" NumberOfComponents="{width}" format="ascii"'
+        return f"<DataArray {kind}>{text}</DataArray>"
+
+    lines = "".join(array(values) for _, values in COORDINATES)
+    kind, geometry = {
+        ".vtr": ("RectilinearGrid", f"<Coordinates>{lines}</Coordinates>"),
+        ".vts": ("StructuredGrid", f"<Points>{array(POINTS)}</Points>"),
+    }[suffix]
+    (tmp_path / f"a{suffix}").write_text(
+        f'<VTKFile><{kind}><Piece Extent="0 3 0 2 0 1"><PointData>{array(POINTS)}</PointData>'
+        f"{geometry}</Piece></{kind}></VTKFile>"
+    )
+    assert_positions(read(tmp_path / f"a{suffix}"))

@@ -43,7 +43,9 @@ def read_cfl(path: Path, hints: Hints) -> Dataset:
     axes = "".join(axis for axis in "PTZCYX" if axis in letters.values())
     order = [[letters[number] for number in stored].index(axis) for axis in axes]
     data = transposed(reshaped(data, [sizes[number] for number in stored]), order)
-    return Dataset(data, axes, metadata={"notes": notes})
+    return Dataset(
+        data, axes, metadata={"notes": notes, **({"encoded": "ZYX"} if len(space) == 3 else {})}
+    )
 
 
 def _sizes(header: Path) -> list[int]:

@@ -52,8 +52,8 @@ class Frames:
             if part in parts
         }
         valid, domain, notes = self._masks(time, flags)
-        if self.record:
-            extras = self._at(time, stored_names(self.record))
+        if (own := stored_names(self.record, self.roles)) or self.record:
+            extras = self._at(time, own)
         else:
             extras, unused = measured_extras(self._at(time, MEASURED), self.units)
             extras, notes = extras | self._magnitude(time, parts), notes + unused
@@ -106,7 +106,7 @@ class Frames:
         index = tuple(time if n == self.axes.time else slice(None) for n in range(u.data.ndim))
         arrays = {}
         for name in names:
-            if (variable := self.roles.get(name.lower())) is None:
+            if (variable := self.roles.get(name)) is None:
                 continue
             data = variable.data
             if {*variable.dims} <= {*u.dims} and len({*variable.dims}) == data.ndim > 1:

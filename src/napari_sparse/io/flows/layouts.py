@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.io.flows.names import recognise
+from napari_sparse.io.flows.quality import MEASURED
 from napari_sparse.io.flows.text import Line, Table, is_row, split
 from napari_sparse.io.flows.unnamed import guess_names
 from napari_sparse.io.units import length_unit
@@ -54,6 +55,8 @@ def read_sheet(lines: Sequence[Line], decimal: str | None) -> Sheet:
 
     def column(number: int) -> Array:
         if number >= table.width:
+            if number in [at.number for role, at in recognise(names).items() if role in MEASURED]:
+                return np.full(len(table.rows), np.nan)
             raise ValueError(f"The column {names[number]!r} has no values.")
         # DynamicStudio can spell its status out.
         if names[number].lower().startswith("status") and table.words(number)[0][:1].isalpha():
@@ -111,7 +114,7 @@ def _column_names(table: Table) -> list[str]:
             return names
         below.append(line)
     last = split(table.header[-1].lstrip("#% "), table.delimiter) if table.header else []
-    if len(last) == table.width and (table.delimiter or len(recognise(last)) > 1):
+    if len(last) == table.width and all(last[1:]) and (table.delimiter or len(recognise(last)) > 1):
         raise ValueError(
             f"Its columns are {', '.join(last)[:200]}, but a table of vectors needs x, y, u and v. "
             "Rename them if that is what they hold."
@@ -122,6 +125,8 @@ def _column_names(table: Table) -> list[str]:
 def _davis(table: Table, header: str, match: re.Match[str]) -> Sheet:
     """Read ``#DaVis 8 2D-vector 32 64 64 "position" "mm" ...``: window, grid size, units."""
     _check_count(len(table.rows), math.prod(map(int, re.findall(r"\d+", match[1])[1:])))
+    if table.width < 4:
+        raise ValueError(f"DaVis writes 4 or more columns, but there are {table.width}.")
     # A name or a unit may be empty, as in DaVis 7, so the units are not found by their place.
     *words, last = [""] + [word for text in match[2].split('"') if (word := text.strip(" \t,;"))]
     length = next(filter(length_unit, words), "")

@@ -12,10 +12,13 @@ Label = tuple[str, str | None]
 _SPEED = r"(velocity|vel|displacement|disp|vectors?)"
 _DOUBT = r"(uncertainty|uncert|unc|sigma|error|err)"
 # The ways to name the components, with {part} for u, v, w; {axis} for x, y, z; and {number} for
-# 0, 1, 2. All must be named in one way: beside "Vx" and "Vy", a "V" is the speed.
+# 0, 1, 2. All must be named in one way: beside "Vx" and "Vy", a "V" is the speed. Of two
+# ways that fit as well, the first counts: beside "u" and "v", "ux" and "uy" are derivatives.
 _COMPONENT_FORMS = (
-    r"[uv] ?{axis}",
     r"{part}",
+    r"u ?{axis}",
+    r"v ?{axis}",
+    r"{part} ?{axis}",
     rf"{_SPEED} ?({{part}}|{{axis}}|{{number}})|({{part}}|{{axis}}) ?{_SPEED}|u {{number}}",
     r"{part} original",
     r"{part} component",
@@ -79,8 +82,9 @@ def _components(labels: Sequence[Label], forms: Sequence[str]) -> dict[str, Colu
         for form in forms
     ]
 
-    def merit(parts: dict[str, Column]) -> tuple[bool, int, int]:
-        return len(parts) > 1, min((_rank(c.unit) for c in parts.values()), default=0), len(parts)
+    def merit(parts: dict[str, Column]) -> tuple[int, ...]:
+        rank = min((_rank(column.unit) for column in parts.values()), default=0)
+        return len(parts) > 1, "u" in parts, rank, len(parts)
 
     return max(candidates, key=merit)
 
@@ -95,9 +99,11 @@ def split_unit(name: str) -> Label:
     brackets = re.findall(r"[\[(]([^\[\]()]*)[\])]", name)
     label = re.sub(r"[\[(].*", "", name).strip(" \t#%\"'?")
     unit = max(map(str.strip, brackets), key=_rank, default=None)
-    tail = re.fullmatch(r"(.+?)[ _/]+(?:in )?(([^ _/]+)([/_]\w+)?)", label)
-    if tail and length_unit(tail[3]):
-        label, unit = tail[1], unit or tail[2].replace("_", "/")
+    for gap in re.finditer(r"(?<=.)[ _/]+(?:in )?", label):
+        tail = re.fullmatch(r"([^ _/]+)([/_]\w+)?", label[gap.end() :])
+        if tail and length_unit(tail[1]):
+            label, unit = label[: gap.start()], unit or tail[0].replace("_", "/")
+            break
     return re.sub(r"[\s_:-]+", " ", label.lower()), unit or None
 
 

@@ -1,6 +1,6 @@
 """What a file says of each vector beside its value: uncertainty, peak ratio, status and error."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,14 @@ IN_TABLES = ("status", "error", "uncertainty", "peak_ratio")
 """The extras that a table has columns for."""
 
 
-def stored_names(record: Mapping[str, Any]) -> list[str]:
-    """Return the names under which a recorded flow's extras may be stored, whole or in parts."""
-    return [name + part for name in record.get("extras", ()) for part in ("", "_u", "_v", "_w")]
+def stored_names(record: Mapping[str, Any], present: Container[str]) -> list[str]:
+    """Return those of some names that are extras of a flow which this package wrote.
+
+    A result is known by its status and error even if an editor has dropped its record.
+    """
+    result = all(name in present for name in ("valid", "status", "error_u"))
+    stems = record.get("extras", IN_TABLES if result else ())
+    return [s + part for s in stems for part in ("", "_u", "_v", "_w") if s + part in present]
 
 
 def measured_extras(

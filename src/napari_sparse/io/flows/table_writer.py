@@ -23,9 +23,8 @@ def write_vector_table(dataset: Dataset, path: Path) -> None:
     dataset = in_usual_order(dataset)
     whole = to_source(dataset)
     speed = dataset.metadata.get("velocity_unit")
-    shapes = {name: np.shape(array) for name, array in whole.extras.items()}
-    wanted = stored_names({"extras": IN_TABLES})
-    extras = [name for name in wanted if shapes.get(name) == np.shape(whole.valid)]
+    stored = stored_names({"extras": IN_TABLES}, whole.extras)
+    extras = [name for name in stored if np.shape(whole.extras[name]) == np.shape(whole.valid)]
     names = [_with_unit(axis, whole.units.get(axis)) for axis in sorted(whole.lines)]
     names += [_with_unit(COMPONENTS[axis], speed) for axis in whole.components]
     names += ["valid"] + ["domain"] * (whole.domain is not None) + ["t"] * ("T" in dataset.axes)

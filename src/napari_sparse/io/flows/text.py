@@ -5,7 +5,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -37,7 +37,7 @@ _BLANK = re.compile(
     re.IGNORECASE,
 )
 _COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})[#%]", re.IGNORECASE)
-_STARTS_AS_NUMBER = re.compile(r"[\s\"]*[-+.\d]")
+_SUMMARY = re.compile(r"(total|sum|mean|average|sd|min|max):?", re.IGNORECASE)
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 
@@ -87,6 +87,21 @@ def is_row(line: str, delimiter: str | None, least: int = _LEAST_COLUMNS) -> boo
     return enough and not _COMMENT.match(line)
 
 
+def _resembles_row(line: str, delimiter: str | None, widths: Container[int]) -> bool:
+    """Tell a line with as many cells as a row, of which at least half are numbers or NaN."""
+    cells = split(line, delimiter)
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells)
+    return len(cells) in widths and 2 * numbers >= len(cells) and not _COMMENT.match(line)
+
+
+def _is_remark(line: str, delimiter: str | None, width: int) -> bool:
+    """Tell a closing remark or a summary from a row, even from one that was cut short."""
+    if any(map(_SUMMARY.fullmatch, split(line, delimiter)[:2])):
+        return True
+    rowlike = is_row(line, delimiter, 2) or _resembles_row(line, delimiter, [width])
+    return not (rowlike or re.match(r"[\s\"]*[-+.\d]", line))
+
+
 @dataclass(frozen=True)
 class Table:
     """The rows of a table, and the lines above them."""
@@ -114,6 +129,9 @@ class Table:
             for index, (_, line) in enumerate(lines)
             if is_row(line, delimiter, least) and len(split(line, delimiter)) in widths
         )
+        # A first row with a faulty cell must not pass for a title.
+        while start and _resembles_row(lines[start - 1][1], delimiter, widths):
+            start -= 1
         return cls.below(lines, start, delimiter, decimal)
 
     @classmethod
@@ -122,10 +140,7 @@ class Table:
     ) -> "Table":
         """Return the table whose first row is `lines[start]`."""
         rows = [row for row in lines[start:] if not _COMMENT.match(row[1])]
-        # A closing remark is no row, but a row that was cut short is one.
-        while rows and not (
-            _STARTS_AS_NUMBER.match(rows[-1][1]) or is_row(rows[-1][1], delimiter, 2)
-        ):
+        while rows and _is_remark(rows[-1][1], delimiter, len(split(rows[0][1], delimiter))):
             rows.pop()
         return cls([line for _, line in lines[:start]], rows, delimiter, decimal)
 

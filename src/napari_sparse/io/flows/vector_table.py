@@ -18,7 +18,7 @@ from napari_sparse.io.flows.grids import Placement, even_step, place
 from napari_sparse.io.flows.layouts import Sheet, announces_vectors, read_sheet
 from napari_sparse.io.flows.names import Column, recognise, split_unit
 from napari_sparse.io.flows.programs import JPIV, UNKNOWN, Program, flag_doubts, identify, masks
-from napari_sparse.io.flows.quality import measured_extras, stored_names
+from napari_sparse.io.flows.quality import MEASURED, measured_extras, stored_names
 from napari_sparse.io.flows.table_writer import RECORD_COLUMN
 from napari_sparse.io.flows.text import read_lines
 from napari_sparse.io.hints import Hints
@@ -43,7 +43,8 @@ def read_vector_table(path: Path, hints: Hints) -> Dataset:
     sheet = read_sheet(read_lines(path), hints.decimal)
     if path.suffix.lower() == ".jvc" or re.search(JPIV.signature, sheet.header, re.IGNORECASE):
         sheet = _as_jpiv(sheet)
-    record = decode_record(sheet.names[-1].removeprefix(RECORD_COLUMN).replace(";", ","))
+    texts = (name.removeprefix(RECORD_COLUMN).replace(";", ",") for name in sheet.names)
+    record = next(filter(None, map(decode_record, texts)), {})
     found = _quantities(sheet, record)
     columns = {role: sheet.column(at.number) for role, at in found.items() if role != "t"}
     program, doubts = identify(sheet.header, columns, named=sheet.named)
@@ -92,8 +93,8 @@ def from_columns(
         missing = columns.get("missing", _zeros_that_are_missing(list(parts.values()), program))
         parts = {axis: np.where(missing, np.nan, part) for axis, part in parts.items()}
     extras, unused = measured_extras(columns, units)
-    if record:
-        extras = {n: columns[n].astype(np.float32) for n in stored_names(record) if n in columns}
+    if own := stored_names(record, columns):
+        extras = {name: columns[name].astype(np.float32) for name in own}
     lines = {axis: line for axis, line in grid.lines.items() if axis != "t"}
     components = {axis: grid.spread(part.astype(float), np.nan) for axis, part in parts.items()}
     extras = {name: grid.spread(values, np.nan) for name, values in extras.items()}
@@ -134,7 +135,9 @@ def _quantities(sheet: Sheet, record: Mapping[str, Any]) -> dict[str, Column]:
     if len(found.keys() & {*"xyz"}) < 2 or len(found.keys() & {*"uvw"}) < 2:
         raise ValueError(f"Its columns are {', '.join(sheet.names)}; x, y, u and v are needed.")
     labels = {split_unit(name)[0].replace(" ", "_"): n for n, name in enumerate(sheet.names)}
-    return found | {n: Column(labels[n], None) for n in stored_names(record) if n in labels}
+    if own := stored_names(record, labels):
+        found = {role: at for role, at in found.items() if role not in MEASURED}
+    return found | {name: Column(labels[name], None) for name in own}
 
 
 def _stated_unit(sheet: Sheet, role: str) -> str | None:
