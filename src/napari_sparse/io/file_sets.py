@@ -63,7 +63,7 @@ def read_set(paths: list[Path], read_file: Reader, *, lazy: bool) -> Dataset:
         z = [read_file(path).metadata.get("stage_z") for path in found.paths[: sizes["Z"]]]
     if "Z" in sizes and z and len(set(z) - {None}) == sizes["Z"]:
         steps = {axis: dataset.step(axis) for axis in "YX"}
-        return calibrated_image(dataset.data, dataset.axes, steps, **metadata | {"z": z})
+        return calibrated_image(dataset.data, dataset.axes, steps, None, **metadata | {"z": z})
     return replace(dataset, metadata=metadata)
 
 

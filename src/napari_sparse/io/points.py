@@ -91,9 +91,10 @@ def _coordinates(names: Sequence[str]) -> list[int]:
     for axis, fits in found.items():
         in_pixels = [n for n in fits if length_unit(labels[n][1]) in (None, PIXEL)]
         if not in_pixels and axis in "yx":
+            unit = length_unit(labels[fits[0]][1])
             raise ValueError(
-                f"Its positions are in {length_unit(labels[fits[0]][1])}, but pixels are needed. Divide them "
-                "by the pixel size, and name the columns y and x."
+                f"Its positions are in {unit}, but pixels are needed. Divide them by the pixel "
+                "size, and name the columns y and x."
             )
         # A bare "r" or "c" beside x and y is a radius or a channel.
         columns += sorted(in_pixels, key=lambda n: labels[n][0] in ("r", "c", "row", "col"))[:1]

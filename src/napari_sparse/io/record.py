@@ -94,7 +94,7 @@ def corrected(recorded: Dataset, stated: Dataset) -> Dataset:
 
     Both were written to agree, so a difference is a correction made with another program.
     """
-    spacing, units, origin = map(list, (recorded.spacing, recorded.units, recorded.origin))
+    spacing, units, origin = [*recorded.spacing], [*recorded.units], [*recorded.origin]
     metadata = dict(recorded.metadata)
     for index, axis in enumerate(recorded.grid_axes):
         if (step := stated.step(axis)) is None:
@@ -108,8 +108,9 @@ def corrected(recorded: Dataset, stated: Dataset) -> Dataset:
     for name, value in stated.metadata.items():
         if name != GUESSED and not _agree(value, metadata.get(name)):
             metadata[name] = value
-    calibration = {"spacing": tuple(spacing), "units": tuple(units), "origin": tuple(origin)}
-    return replace(recorded, **calibration, metadata=metadata)  # type: ignore[arg-type]
+    return replace(
+        recorded, spacing=(*spacing,), units=(*units,), origin=(*origin,), metadata=metadata
+    )
 
 
 def _agree(first: Any, second: Any) -> bool:

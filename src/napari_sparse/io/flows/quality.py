@@ -42,7 +42,7 @@ def measured_extras(
 
 def split_extras(extras: Mapping[str, Any], shape: tuple[int, ...], parts: str) -> dict[str, Any]:
     """Return extras with those that are shaped like the data as "error_u", "error_v" and so on."""
-    split = {}
+    split: dict[str, Any] = {}
     for name, array in extras.items():
         if getattr(array, "shape", None) == shape:
             split |= {f"{name}_{p}": array[..., parts.index(p)] for p in sorted(parts)}
@@ -55,9 +55,9 @@ def joined_extras(extras: Mapping[str, Array], parts: str, *, recorded: bool) ->
     """Undo `split_extras`. Another program's single uncertainty holds for every component."""
     joined = dict(extras)
     for stem in dict.fromkeys(name[:-2] for name in extras if name[-2:] in ("_u", "_v", "_w")):
-        found = {part: joined.pop(f"{stem}_{part}", None) for part in "uvw"}
-        blank = np.full_like(next(a for a in found.values() if a is not None), np.nan, np.float32)
-        joined[stem] = np.stack([blank if found[p] is None else found[p] for p in parts], -1)
+        found = {part: joined.pop(f"{stem}_{part}") for part in "uvw" if f"{stem}_{part}" in extras}
+        blank = np.full_like(next(iter(found.values())), np.nan, np.float32)
+        joined[stem] = np.stack([found.get(part, blank) for part in parts], -1)
     if "uncertainty" in extras and not recorded:
         joined["uncertainty"] = np.stack([extras["uncertainty"]] * len(parts), -1)
     if "status" in joined:

@@ -24,7 +24,7 @@ def write_vector_table(dataset: Dataset, path: Path) -> None:
     whole = to_source(dataset)
     speed = dataset.metadata.get("velocity_unit")
     stored = stored_names({"extras": IN_TABLES}, whole.extras)
-    extras = [name for name in stored if np.shape(whole.extras[name]) == np.shape(whole.valid)]
+    extras = [name for name in stored if np.shape(whole.extras[name]) == dataset.data.shape[:-1]]
     names = [_with_unit(axis, whole.units.get(axis)) for axis in sorted(whole.lines)]
     names += [_with_unit(COMPONENTS[axis], speed) for axis in whole.components]
     names += ["valid"] + ["domain"] * (whole.domain is not None) + ["t"] * ("T" in dataset.axes)

@@ -40,7 +40,7 @@ def read_dv(path: Path, hints: Hints) -> Dataset:
         Channel(f"{nm} nm" if nm else None, positive(nm, 1e-3), positive(lit, 1e-3), "widefield")
         for nm, lit in zip(emission, planes[0, :, 0, _EXCITATION], strict=True)
     ]
-    lens: dict[str, Any] = lenses.D.get(header.lens_num, {})
+    lens: Any = lenses.D.get(header.lens_num, {})
     return calibrated_image(
         data,
         axes,

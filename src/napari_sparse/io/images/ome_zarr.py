@@ -39,8 +39,9 @@ def zarr_levels(path: Path, hints: Hints) -> list[Any]:
 def _level(path: Path, hints: Hints, level: int) -> Dataset:
     node, images, notes = _images(path, hints.key)
     if isinstance(node, zarr.Array):
-        names = getattr(node.metadata, "dimension_names", None)
-        axes = _letters([{"name": n} for n in names or node.attrs.get("_ARRAY_DIMENSIONS", ())])
+        xarray_names: Any = node.attrs.get("_ARRAY_DIMENSIONS", ())
+        names = getattr(node.metadata, "dimension_names", None) or xarray_names
+        axes = _letters([{"name": name} for name in names])
         if len(axes) == node.ndim:
             return Dataset(_lazy(node), axes)
         return Dataset(_lazy(node), default_axes(node.ndim), metadata=guessed(node.ndim))

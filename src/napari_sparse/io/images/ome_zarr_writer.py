@@ -159,5 +159,7 @@ def _ome_xml(positions: list[Dataset]) -> str:
         sizes = [image.sizes.get(axis, 1) for axis in "TZYX"]
         shape = (sizes[0], image.data.size // math.prod(sizes), *sizes[1:])
         dtype = _OME_TYPES.get(image.data.dtype.name, image.data.dtype.name)
-        xml.addimage(dtype, shape, (math.prod(shape[:3]), 1, 1, *shape[3:], 1), axes="TCZYX")
+        xml.addimage(
+            dtype, shape, (math.prod(shape[:3]), 1, 1, shape[3], shape[4], 1), axes="TCZYX"
+        )
     return re.sub("<TiffData[^>]*/>", "<MetadataOnly/>", xml.tostring(declaration=True))
