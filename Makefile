@@ -23,6 +23,7 @@ bench: .venv/peers/installed system
 
 docs: .venv/installed
 	$(BIN)/python scripts/api.py
+	$(BIN)/python scripts/flags.py
 
 screenshots: .venv/installed system
 	$(SCREEN) $(BIN)/python scripts/screenshots.py
