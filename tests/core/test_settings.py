@@ -31,3 +31,9 @@ def test_values_survive_the_trip_through_text():
     settings = Example.create({"z": np.array([-2, 0.5]), "tau": np.float32(0.25)})
     texts = {each: each.format(getattr(settings, each.name)) for each in Example.options()}
     assert Example.create({each.name: each.parse(text) for each, text in texts.items()}) == settings
+
+
+@pytest.mark.parametrize("z", [range(10**12), np.zeros(10**6), [[0] * 1000] * 1000])
+def test_an_absurd_number_of_values_is_refused(z):
+    with pytest.raises(ValueError, match="z has more than 100,000 values"):
+        Example.create({"z": z})

@@ -166,3 +166,9 @@ def test_real_brain_predicts_samples_that_it_has_not_seen(real_data):
     predicted = mri.to_kspace(result.extras["sensitivities"] * result.data)
     assert result.converged
     assert snr(kspace[:, hidden], predicted[:, hidden]) > 8
+
+
+def test_k_space_that_is_encoded_in_depth_is_not_taken_for_slices():
+    dataset = ns.Dataset(np.ones((4, 2, 8, 8), np.complex64), "ZCYX", metadata={"encoded": "ZYX"})
+    with pytest.raises(ValueError, match="k-space is 3D"):
+        METHOD.frame_axes(dataset, {}, {})

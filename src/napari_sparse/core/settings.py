@@ -20,6 +20,8 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 MOST_PIXELS = 16_384
 """The longest side of an array whose size a setting gives."""
+MOST_VALUES = 100_000
+"""The most numbers that one setting may list."""
 Count = Annotated[int, Field(ge=1, le=10**7)]
 Length = Annotated[int, Field(ge=1, le=MOST_PIXELS)]
 Scope = Literal["series", "frame"]
@@ -97,6 +99,9 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _from_numpy(cls, values: Any) -> Any:
+        for key, value in values.items():
+            if _count(value) > MOST_VALUES:
+                raise ValueError(f"{key} has more than {MOST_VALUES:,} values. Give fewer.")
         return {key: plain(value) for key, value in values.items()}
 
     @classmethod
@@ -174,6 +179,15 @@ def plain(value: Any) -> Any:
     if isinstance(value, tuple | list | range):
         return [plain(item) for item in value]
     return str(value) if isinstance(value, PurePath) else value
+
+
+def _count(value: Any) -> int:
+    """Return how many numbers a list, or a list of rows, holds."""
+    if isinstance(value, np.ndarray):
+        return value.size
+    if not isinstance(value, tuple | list | range) or not value:
+        return 1
+    return len(value) * _count(value[0])
 
 
 def _leaves(annotation: Any) -> Iterator[Any]:

@@ -66,6 +66,11 @@ class Mri(Method[InversionSettings]):
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Return the plane and the coils: C, or the third axis of an array that has only three."""
+        if dataset.metadata.get("encoded") == "ZYX":
+            raise ValueError(
+                "This k-space is 3D, and the method takes slices. Make them with "
+                "'bart fft -iu 1 IN TMP' and 'bart transpose 0 13 TMP OUT'."
+            )
         coils = "C" if "C" in dataset.axes else "Z" if dataset.axes == "ZYX" else ""
         return "".join(axis for axis in dataset.axes if axis in coils + "YX")
 
