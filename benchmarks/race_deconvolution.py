@@ -1,8 +1,4 @@
-"""TV deconvolution against SCICO, SPORCO and PyProximal; Richardson-Lucy against two more.
-
-Each TV contestant is ``solve(image, psf, penalty, watch)``. It calls ``watch(get)`` after each
-step, where ``get()`` returns the estimate, and runs until that raises `Finished`.
-"""
+"""Our transforms against SciPy's, TV against SCICO, SPORCO and PyProximal, and Richardson-Lucy."""
 
 import contextlib
 import time
@@ -14,12 +10,14 @@ from skimage import restoration
 
 import napari_sparse as ns
 from benchmarks.common import fft_pair, picture, seconds, table
-from napari_sparse.methods.deconvolution import METHOD
+from benchmarks.tv_solvers import PEERS, TAU, ours
+from napari_sparse.core.vectors import LANES, WIDE_REGISTERS
 from napari_sparse.operators.convolution import Support
+from napari_sparse.operators.fourier import Mirrored, Periodic, fft2, ifft2
 from napari_sparse.simulate.deconvolution import specimen
 from napari_sparse.simulate.measures import add_noise
 
-TAU, WITHIN, MOST_STEPS = 3e-4, 1e-3, 2000
+WITHIN, MOST_STEPS = 1e-3, 2000
 SIZES = (512, 512), (2048, 2048), (64, 256, 256)
 
 
@@ -27,241 +25,190 @@ class Finished(Exception):
     pass
 
 
-def ours(image, psf, penalty, watch):
-    settings = METHOD.settings(prior="tv", tau=TAU, boundary="periodic", noise="gaussian", tol=0)
-    run = METHOD.start(image, settings, {"psf": psf})
-    run.solve(10**6, lambda run: watch(lambda: run.estimate))
+def label(shape):
+    return "×".join(map(str, shape))
 
 
-def scico(image, psf, penalty, watch):
-    import jax
-    from scico import functional, linop, loss
-    from scico.optimize.admm import ADMM, CircularConvolveSolver
+def transform_leads(shape):
+    """Return SciPy's time over ours for each kind of transform, there and back."""
+    x = np.random.default_rng(0).random(shape, np.float32)
+    periodic, mirrored, z = Periodic(shape), Mirrored(shape), x.astype(np.complex64)
+    response, fft = periodic.forward(x), scipy.fft
 
-    y, centre = jax.numpy.asarray(image), [n // 2 for n in psf.shape]
-    blur = linop.CircularConvolve(jax.numpy.asarray(psf), image.shape, h_center=centre)
-    solver = ADMM(
-        f=loss.SquaredL2Loss(y, blur),
-        g_list=[TAU * functional.L21Norm()],
-        C_list=[linop.FiniteDifference(image.shape, circular=True)],
-        rho_list=[penalty],
-        alpha=1.8,
-        x0=y,
-        subproblem_solver=CircularConvolveSolver(),
-    )
+    def scipy_filter():
+        spectrum = fft.rfftn(x)
+        spectrum *= response
+        fft.irfftn(spectrum, shape)
 
-    @jax.jit
-    def step(state):
-        solver.x, solver.z_list, solver.u_list = state
-        solver.step()
-        return solver.x, solver.z_list, solver.u_list
-
-    state = solver.x, solver.z_list, solver.u_list
-    while True:
-        state = jax.block_until_ready(step(state))
-        watch(lambda x=state[0]: np.asarray(x))
+    pairs = [
+        (
+            lambda: fft.irfftn(fft.rfftn(x), shape),
+            lambda: periodic.inverse(periodic.forward(x), overwrite=True),
+        ),
+        (scipy_filter, lambda: periodic.filter(x, response)),
+        (
+            lambda: fft.idctn(fft.dctn(x, norm="ortho"), norm="ortho", overwrite_x=True),
+            lambda: mirrored.inverse(mirrored.forward(x), overwrite=True),
+        ),
+        (lambda: fft.ifft2(fft.fft2(z), overwrite_x=True), lambda: ifft2(fft2(z), overwrite=True)),
+    ]
+    with fft.set_workers(-1):
+        return [seconds(theirs) / seconds(own) for theirs, own in pairs]
 
 
-def sporco(image, psf, penalty, watch):
-    from sporco.admm.tvl2 import TVL2Deconv
+def transforms(sizes=((64, 64), (520, 696), *SIZES)):
+    rows = [[label(shape), *transform_leads(shape)] for shape in sizes]
+    how = f"Ours run in {LANES} lanes" if WIDE_REGISTERS else "Without AVX2, ours are SciPy's"
+    return f"""### Transforms
 
-    # It takes backward differences, and a kernel that starts at the origin: flip, and roll.
-    axes, kernel = tuple(range(image.ndim)), np.flip(psf)
-    data = np.roll(np.flip(image), [n // 2 for n in psf.shape], axes)
-    options = {
-        "MaxMainIter": 10**6,
-        "rho": penalty,
-        "RelaxParam": 1.8,
-        "FastSolve": True,
-        "AutoRho": {"Enabled": False},
-        "Callback": lambda solver: watch(lambda: np.flip(solver.X)),
-    }
-    TVL2Deconv(kernel, data, TAU, TVL2Deconv.Options(options), axes=axes).solve()
+SciPy's time over ours, there and back, in single precision on all cores. {how}.
+
+{table(["Size", "Real FFT", "Filter", "Cosine", "Complex, 2D"], rows)}"""
 
 
-def pyproximal(image, psf, penalty, watch):
-    import pylops
-    import pyproximal
-
-    shape, support = image.shape, Support(image.shape)
-    transfer = support.transfer(psf)
-    # Its own least-squares prox is iterative for an image; this exact one is much faster.
-    primal = np.float32(1 / (4 * image.ndim * penalty))
-    back, gain = (
-        primal * transfer.conj() * support.forward(image),
-        1 / (1 + primal * abs(transfer) ** 2),
-    )
-
-    class Fit(pyproximal.ProxOperator):
-        def __call__(self, x):
-            return 0.0
-
-        def prox(self, x, tau):
-            spectrum = scipy.fft.rfftn(x.reshape(shape), workers=-1)
-            return scipy.fft.irfftn((spectrum + back) * gain, shape, workers=-1).ravel()
-
-    same = pylops.Identity(shape, dtype="float32")
-    shifts = [pylops.Roll(shape, axis, -1, dtype="float32") for axis in range(image.ndim)]
-    pyproximal.optimization.primaldual.PrimalDual(
-        Fit(),
-        pyproximal.L21(image.ndim, TAU),
-        pylops.VStack([shift - same for shift in shifts], dtype="float32"),
-        image.ravel(),
-        tau=primal,
-        mu=np.float32(penalty),
-        niter=10**5,
-        callback=lambda x: watch(lambda: x.reshape(shape)),
-    )
-
-
-PEERS = {"SCICO": scico, "SPORCO": sporco, "PyProximal": pyproximal}
-
-
-def follow(solve, image, psf, penalty, measure, done):
-    """Return ``measure(get)`` of each step, until `done` accepts the list."""
-    values = []
+def follow(solve, image, psf, penalty, done):
+    """Step until ``done(steps, get)``, and return the time of each step, without that of `done`."""
+    times, start = [], time.perf_counter()
 
     def watch(get):
-        values.append(measure(get))
-        if done(values):
+        nonlocal start
+        times.append(time.perf_counter() - start)
+        if done(len(times), get):
             raise Finished
+        start = time.perf_counter()
 
     with contextlib.suppress(Finished):
         solve(image, psf, penalty, watch)
-    return values
+    return times
 
 
 class Tile:
-    """A small periodic problem. Repeated to any size, it takes every solver the same steps."""
+    """A small periodic problem. Repeated to any size, it takes every peer the same steps."""
 
     def __init__(self, ndim):
         truth = picture("camera", 128) if ndim == 2 else specimen((16, 64, 64))
         self.psf, self.support = ns.psf.gaussian((9,) * ndim, 4), Support(truth.shape)
         self.transfer = self.support.transfer(self.psf)
         self.image = add_noise(self.support.filter(truth, self.transfer), 30, centred=True)
-        values = follow(ours, self.image, self.psf, None, self.objective, lambda v: len(v) > 1000)
-        self.goal = (1 + WITHIN) * min(values)
-        self.steps = {"ours": (self.count(ours, None, MOST_STEPS), None)}
-        for name, solve in PEERS.items():
-            if find_spec(solve.__name__):
-                self.steps[name] = self.tune(solve)
+        follow(ours, self.image, self.psf, None, self.set_goal)
+        self.steps = {name: self.tune(f) for name, f in PEERS.items() if find_spec(f.__name__)}
+
+    def set_goal(self, steps, get):
+        if steps == MOST_STEPS:
+            self.goal = (1 + WITHIN) * self.objective(get)
+        return steps == MOST_STEPS
+
+    def repeated(self, shape):
+        return np.tile(self.image, np.floor_divide(shape, self.image.shape))
 
     def objective(self, get):
-        x = get()
+        x = get()[tuple(map(slice, self.image.shape))]
         slope = np.sqrt(sum((np.roll(x, -1, axis) - x) ** 2 for axis in range(x.ndim)))
         misfit = self.support.filter(x, self.transfer) - self.image
         return np.sum(misfit**2 / 2 + TAU * slope, dtype=float)
 
-    def count(self, solve, penalty, limit):
-        def done(values):
-            return values[-1] <= self.goal or len(values) >= limit
+    def count(self, solve, image, penalty, limit=MOST_STEPS):
+        def done(steps, get):
+            return steps >= limit or self.objective(get) <= self.goal
 
-        return len(follow(solve, self.image, self.psf, penalty, self.objective, done))
+        return len(follow(solve, image, self.psf, penalty, done))
 
     def tune(self, solve):
         """Return the fewest steps and their penalty, by factors of two from 20τ."""
-        best = self.count(solve, 20 * TAU, MOST_STEPS), 20 * TAU
+        best = self.count(solve, self.image, 20 * TAU), 20 * TAU
         for factor in 2, 0.5:
-            while (steps := self.count(solve, best[1] * factor, best[0])) < best[0]:
+            while (steps := self.count(solve, self.image, best[1] * factor, best[0])) < best[0]:
                 best = steps, best[1] * factor
         return best
 
-    def times(self, solve, shape, penalty, steps):
-        """Return the time to the first step, and that of a later one."""
-        image = np.tile(self.image, np.floor_divide(shape, self.image.shape))
-        start = time.perf_counter()
-        ticks = follow(
-            solve, image, self.psf, penalty, lambda _: time.perf_counter(), lambda v: len(v) > steps
-        )
-        return ticks[0] - start, float(np.median(np.diff(ticks)))
-
-
-def transforms(shape):
-    """Return the time of the two transforms in our step, which allocate less than an FFT pair."""
-    basis, x = Support(shape), np.random.default_rng(0).random(shape, np.float32)
-    return seconds(lambda: basis.inverse(basis.forward(x), overwrite=True), 21)
+    def times(self, solve, image, penalty, count):
+        return follow(solve, image, self.psf, penalty, lambda steps, _: steps >= count)
 
 
 def total_variation(sizes=SIZES):
-    tiles, rows, leads = {ndim: Tile(ndim) for ndim in (2, 3)}, [], []
+    tiles, rows, leads = {ndim: Tile(ndim) for ndim in {len(shape) for shape in sizes}}, [], []
     for shape in sizes:
-        tile, size, pair = tiles[len(shape)], "×".join(map(str, shape)), fft_pair(shape)
-        first, step = tile.times(ours, shape, None, 20)
-        count = tile.steps["ours"][0]
-        total, solving = first + (count - 1) * step, count * step
+        tile, size, pair = tiles[len(shape)], label(shape), fft_pair(shape)
+        image = tile.repeated(shape)
+        count = tile.count(ours, image, None)
+        runs = np.array([tile.times(ours, image, None, count) for _ in range(3)])
+        step, total = np.median(runs[:, 1:]), np.median(runs.sum(1))
         rows.append([size, "napari-sparse", 1e3 * step, step / pair, count, total])
         others = []
         for name, solve in PEERS.items():
             if name not in tile.steps:
                 rows.append([size, name, "not installed", "", "", ""])
                 continue
-            count, penalty = tile.steps[name]
-            each = tile.times(solve, shape, penalty, 5)[1]
-            others.append((each, count * each))
-            steps = f"over {count}" if count == MOST_STEPS else count
-            rows.append([size, name, 1e3 * each, each / pair, steps, count * each])
+            steps, penalty = tile.steps[name]
+            each = np.median(tile.times(solve, image, penalty, 6 if image.size > 1e6 else 20)[1:])
+            others.append(steps * each)
+            shown = f"over {steps}" if steps == MOST_STEPS else steps
+            rows.append([size, name, 1e3 * each, each / pair, shown, steps * each])
         if others:
-            each, to_goal = np.min(others, axis=0)
-            bound = each / min(pair, transforms(shape))
-            leads.append([size, each / step, bound, to_goal / total, to_goal / solving])
+            best, solving = min(others), count * step
+            leads.append([size, best / total, best / solving, 100 * max(1 - solving / total, 0.0)])
     header = ["Size", "Solver", "Step (ms)", "FFT pairs", "Steps to 0.1%", "Time to 0.1% (s)"]
-    targets = ["Size", "Lead per step (6)", "Its bound", "Lead to 0.1% (10)", "Without our set-up"]
+    targets = ["Size", "Lead (target 5)", "Without our set-up", "Set-up, % of our time"]
     return f"""### TV
 
 All minimise the same periodic objective in float32: a Gaussian blur of width 9 and σ = 4, BSNR
-30 dB, τ = {TAU}. The image repeats a tile of 128² or 16×64×64, so the steps are counted on the
-tile and timed at full size. Each peer's penalty is tuned for the fewest steps, and its set-up is
-not counted; ours is untuned, with its set-up counted. SCICO's step is compiled as a whole and
-over-relaxed, as SPORCO's is. PyProximal runs its primal-dual solver with an exact FFT prox.
+30 dB, τ = {TAU}. The image repeats a tile of 128² or 16×64×64. The peers' steps are counted on the
+tile and timed at full size, each peer's penalty is tuned for the fewest steps, and its set-up is
+not counted. Ours is the median of three whole runs at full size, untuned, with the set-up. SCICO's
+step is compiled as a whole and over-relaxed, as SPORCO's is. PyProximal runs its primal-dual
+solver with an exact FFT prox. The target for our step is at most 1.2 of SciPy's FFT pairs.
 
 {table(header, rows, 2)}
 
-Against the fastest peer, with the targets in brackets:
+Against the fastest peer, to 0.1%:
 
-{table(targets, leads)}
-
-The target for our own step is at most two FFT pairs. The bound is the lead that a step would have
-if it cost nothing but its two SciPy transforms. A tuned ADMM takes about as many steps as ours, so
-the lead to 0.1% stays near the lead over SCICO's step. Our set-up measures the noise and starts
-from a Wiener filter."""
+{table(targets, leads)}"""
 
 
 def richardson_lucy(shape=SIZES[-1], steps=10):
     psf = ns.psf.gaussian((15, 15, 15), 2)
     image = np.random.default_rng(0).poisson(100, shape).astype(np.float32)
-    options = {"prior": "richardson-lucy", "max_iter": steps, "tol": 0}
 
-    def red_lionfish():
+    def own(boundary):
+        options = {"prior": "richardson-lucy", "max_iter": steps, "tol": 0}
+        return lambda x: ns.deconvolve(x, psf, boundary=boundary, **options)
+
+    def red_lionfish(x):
         import RedLionfishDeconv
 
-        with scipy.fft.set_workers(-1):
-            RedLionfishDeconv.doRLDeconvolutionFromNpArrays(image, psf, niter=steps, method="cpu")
+        RedLionfishDeconv.doRLDeconvolutionFromNpArrays(x, psf, niter=steps, method="cpu")
 
-    def scikit_image():
+    def timed(solve):
+        solve(image[:32, :64, :64])
+        times = []
         with scipy.fft.set_workers(-1):
-            restoration.richardson_lucy(image, psf, steps, clip=False)
+            for _ in range(3):
+                start = time.perf_counter()
+                solve(image)
+                times.append(time.perf_counter() - start)
+        return float(np.median(times))
 
-    contestants = {
-        "napari-sparse, periodic": lambda: ns.deconvolve(
-            image, psf, boundary="periodic", **options
+    times = {
+        "napari-sparse, periodic": timed(own("periodic")),
+        "napari-sparse, unknown boundary": timed(own("unknown")),
+        "scikit-image (zero-padded)": timed(
+            lambda x: restoration.richardson_lucy(x, psf, steps, clip=False)
         ),
-        "napari-sparse, unknown boundary": lambda: ns.deconvolve(image, psf, **options),
-        "scikit-image (zero-padded)": scikit_image,
-        "RedLionfish on the CPU": red_lionfish if find_spec("RedLionfishDeconv") else None,
     }
-    rows = [
-        [name, seconds(run, 3) if run else "not installed"] for name, run in contestants.items()
-    ]
+    if find_spec("RedLionfishDeconv"):
+        times["RedLionfish on the CPU (periodic; target 2)"] = timed(red_lionfish)
+    first = times["napari-sparse, periodic"]
+    rows = [[name, each, each / first] for name, each in times.items()]
     return f"""### Richardson-Lucy
 
-One call of {steps} steps at {"×".join(map(str, shape))}, with its set-up, on all cores. Its
-time is nearly all in the two FFT pairs of a step, for us as for RedLionfish.
+One call of {steps} steps at {label(shape)}, with its set-up, on all cores.
 
-{table(["Solver", "Time (s)"], rows, 2)}"""
+{table(["Solver", "Time (s)", "Relative to the first row"], rows, 2)}"""
 
 
 def report():
-    return "\n\n".join(["## Deconvolution against peers", total_variation(), richardson_lucy()])
+    parts = transforms(), total_variation(), richardson_lucy()
+    return "\n\n".join(["## Deconvolution against peers", *parts])
 
 
 if __name__ == "__main__":

@@ -40,6 +40,9 @@ class Stencil:
         Whether the image repeats beyond its edges.
     """
 
+    # A simpler stencil whose symbol, squared, is this one's.
+    _root: "Stencil | None" = None
+
     def __init__(self, components: Sequence[Component], *, periodic: bool) -> None:
         self.components = list(components)
         self.periodic = periodic
@@ -76,7 +79,9 @@ class Stencil:
         for (e, h), (f, k) in combinations(steps, 2):
             w = 2**0.5 / (h * k)
             components.append({_at(0 * e): w, _at(e): -w, _at(f): -w, _at(e + f): w})
-        return cls(components, periodic=periodic)
+        stencil = cls(components, periodic=periodic)
+        stencil._root = cls.gradient(spacing, periodic=periodic)
+        return stencil
 
     def volumes(self, image: Array) -> Array:
         """View an image as the ``(channels, z, y, x)`` array that the kernels take."""
@@ -111,6 +116,8 @@ class Stencil:
 
     def symbol(self, basis: Basis) -> Array:
         """Return the eigenvalues of LᵀL in `basis`, which spans the stencil's last axes."""
+        if self._root:
+            return self._root.symbol(basis) ** 2
         frequencies = [f.astype(np.float64) for f in basis.frequencies()]
         total = np.zeros(np.broadcast_shapes(*(f.shape for f in frequencies)), np.float32)
         for taps in self.components:
@@ -120,7 +127,7 @@ class Stencil:
                 response = response + weight * np.exp(
                     2j * np.pi * sum(d * f for d, f in along if d)
                 )
-            total += response.real**2 + response.imag**2
+            total += (response.real**2 + response.imag**2).astype(np.float32)
         return total
 
 
