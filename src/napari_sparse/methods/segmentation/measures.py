@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array, as_numbers
-
-REFRACTION_INCREMENT = 0.18
+from napari_sparse.methods.segmentation.settings import REFRACTION_INCREMENT
+from napari_sparse.methods.segmentation.uncertainty import summed_phase_error
 
 
 def measure_cells(
@@ -37,17 +37,11 @@ def measure_cells(
     dict
         Columns with one row per cell: ``label``, ``area_um2``, ``centroid_y_um``,
         ``centroid_x_um`` (each ending in ``_px`` without a pixel size), ``mean_phase_rad``,
-        ``peak_phase_rad`` and ``dry_mass_pg``.
+        ``peak_phase_rad``, ``dry_mass_pg``, its standard error ``dry_mass_error_pg``, and ``cut``,
+        which is true if the image's edge or a field stop hides part of the cell.
     """
     image = as_numbers(phase, "the phase image")
-    numbers = as_numbers(labels, "the labels", np.float64)
-    if image.ndim != 2 or numbers.shape != image.shape:
-        raise ValueError(
-            f"The labels have shape {numbers.shape} and the phase {image.shape}. "
-            "Give two planes of one shape."
-        )
-    if (numbers % 1).any() or numbers.min() < 0:
-        raise ValueError("The labels must be whole numbers, 0 or more. Give them before the phase.")
+    numbers = as_labels(labels, image.shape)
     for name, value in [
         ("pixel_size", pixel_size),
         ("wavelength", wavelength),
@@ -56,7 +50,7 @@ def measure_cells(
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{name} must be a positive number, not {value!r}.")
     rows, columns = np.nonzero(numbers)
-    present, cell = np.unique(numbers[rows, columns].astype(np.int64), return_inverse=True)
+    present, cell = np.unique(numbers[rows, columns], return_inverse=True)
     values, count = image[rows, columns], np.bincount(cell)
     total = np.bincount(cell, values)
     step, unit = (pixel_size, "um") if pixel_size else (1.0, "px")
@@ -72,4 +66,39 @@ def measure_cells(
         "mean_phase_rad": total / count,
         "peak_phase_rad": np.array(peaks, float),
         "dry_mass_pg": total * step**2 * picograms,
+        "dry_mass_error_pg": summed_phase_error(image, numbers) * step**2 * picograms,
+        "cut": np.isin(present, numbers[_rim_of_field(image, numbers)]),
     }
+
+
+def as_labels(labels: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Return a copy of a user's labels, checked against the shape of their phase image."""
+    numbers = as_numbers(labels, "the labels", np.float64)
+    if len(shape) != 2 or numbers.shape != shape:
+        raise ValueError(
+            f"The labels have shape {numbers.shape} and the phase {shape}. "
+            "Give two planes of one shape."
+        )
+    if (np.rint(numbers) != numbers).any() or numbers.min() < 0:
+        raise ValueError("The labels must be whole numbers, 0 or more. Give them before the phase.")
+    return numbers.astype(np.int64)
+
+
+def _rim_of_field(phase: Array, labels: Array) -> Array:
+    """Return the pixels on the image's edge, and those beside a field stop.
+
+    Behind a stop the phase is exactly constant, out to the edge. A drawing's background is so
+    too, but there no substrate varies.
+    """
+    rim = np.ones(phase.shape, bool)
+    rim[1:-1, 1:-1] = False
+    values, counts = np.unique(phase[rim], return_counts=True)
+    if counts.max() > counts.sum() / 20:
+        constant = phase == values[counts.argmax()]
+        wide = ndimage.minimum_filter(constant, 5)
+        parts = ndimage.label(wide)[0]
+        stop = ndimage.maximum_filter(np.isin(parts, parts[rim & wide]), 11)
+        bare = ~stop & ~ndimage.maximum_filter(labels > 0, 11)
+        if bare.any() and constant[bare].mean() < 0.5:
+            rim |= stop
+    return rim
