@@ -95,7 +95,7 @@ def test_tiles_choose_the_tau_of_the_whole(rng):
 
 
 def test_a_chain_writes_each_step_and_records_them_all(command, stacks):
-    Path("cells.yaml").write_text("format: 1\nsteps:\n- method: segment\n")
+    Path("cells.yaml").write_text("format: 2\nsteps:\n- method: segment\n")
     command("run", "phase.yaml", stacks[0], "--then", "cells.yaml", "-o", "out")
     assert names("out") == ["s0_phase.ome.tif", "s0_segment.csv", "s0_segment.ome.tif"]
     labels = ns.segment_cells(ns.read("out/s0_phase.ome.tif").data, pixel_size=0.25)
