@@ -16,7 +16,7 @@ from benchmarks.phase import OPTICS, start
 from napari_sparse.simulate.measures import add_noise
 from napari_sparse.simulate.phase import defocus_stack
 
-ENDLESS = {**OPTICS, "model": "tie", "prior": "tv", "tau": 0.01, "tol": 0, "max_iter": 10**9}
+ENDLESS = {**OPTICS, "model": "tie", "prior": "tv", "tau": 0.01, "tol": 0, "max_iter": 10**7}
 SEQUENCES = 200
 
 

@@ -1,6 +1,7 @@
 name: napari-sparse
 display_name: napari-sparse
-categories: [Image Processing, Segmentation, IO]
+visibility: public
+categories: [Image Processing, Segmentation, Measurement, Visualization, IO]
 contributions:
   commands:
     - id: napari-sparse.phase
@@ -65,7 +66,19 @@ contributions:
       python_name: napari_sparse.samples.ct:few_angles
     - id: napari-sparse.get_reader
       title: Open a calibrated image or a vector field
-      python_name: napari_sparse.io.napari_reader:get_reader
+      python_name: napari_sparse.io.napari_reader:get_any_reader
+    - id: napari-sparse.write_image
+      title: Save an image with its calibration and recipe
+      python_name: napari_sparse.io.napari_writer:write_image
+    - id: napari-sparse.write_channels
+      title: Save images as the channels of one file
+      python_name: napari_sparse.io.napari_writer:write_channels
+    - id: napari-sparse.write_labels
+      title: Save labels with their calibration and recipe
+      python_name: napari_sparse.io.napari_writer:write_labels
+    - id: napari-sparse.write_vectors
+      title: Save the whole field of a flow
+      python_name: napari_sparse.io.napari_writer:write_vectors
   widgets:
     - command: napari-sparse.phase
       display_name: Phase
@@ -123,8 +136,28 @@ contributions:
   readers:
     - command: napari-sparse.get_reader
       accepts_directories: true
+      # napari's own tables and plain arrays would become ambiguous with "*.csv" and "*.npy". The
+      # widgets' Open button reads those.
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.lsm", "*.stk", "*.zarr", "*.czi", "*.nd2", "*.lif", "*.dv",
-        "*.npy", "*.npz", "*.mat", "*.h5", "*.hdf5", "*.hdf", "*.nc", "*.nc4", "*.nii", "*.nii.gz",
-        "*.vtk", "*.vti", "*.flo", "*.vec", "*.v3d", "*.tec", "*.txt", "*.csv", "*.tsv", "*.dat",
+        "*.r3d", "*.npz", "*.mat", "*.h5", "*.hdf5", "*.hdf", "*.nc", "*.nc4", "*.nii", "*.nii.gz",
+        "*.cfl", "*.mrd", "*.vtk", "*.vti", "*.vtr", "*.vts", "*.flo", "*.vec", "*.v3d", "*.jvc",
+        "*.tec", "*.txt", "*.tsv", "*.dat", "*.vc7", "*.im7", "*.flow.csv", "*.flow.npy",
       ]
+  writers:
+    - command: napari-sparse.write_image
+      display_name: calibrated image
+      layer_types: [image]
+      filename_extensions: [.ome.tif, .ome.tiff, .tif, .tiff, .ome.zarr, .zarr, .npz, .npy]
+    - command: napari-sparse.write_channels
+      display_name: calibrated channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.ome.tif, .ome.tiff, .tif, .tiff, .ome.zarr, .zarr, .npz]
+    - command: napari-sparse.write_labels
+      display_name: calibrated labels
+      layer_types: [labels]
+      filename_extensions: [.ome.tif, .ome.tiff, .tif, .tiff, .ome.zarr, .zarr, .npz, .npy]
+    - command: napari-sparse.write_vectors
+      display_name: whole flow
+      layer_types: [vectors]
+      filename_extensions: [.npz, .csv, .vti, .npy, .tif, .zarr]

@@ -1,11 +1,16 @@
-"""A real napari window for the widget tests, and a check that they leave no worker behind."""
+"""A real napari window for the widget tests, and a check that they leave no worker behind.
+
+Opening a window costs more than most tests, so they share one, which is emptied after each.
+"""
 
 import os
 import sys
+from pathlib import Path
 
 import pytest
 
 HEADLESS = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+LAPTOP = (1366, 768)
 
 
 @pytest.fixture(autouse=True)
@@ -14,19 +19,48 @@ def own_config(tmp_path, monkeypatch):
     monkeypatch.setattr("napari_sparse.widgets.memory.user_config_path", tmp_path.joinpath)
 
 
+@pytest.fixture(scope="session")
+def windows():
+    """Return the list that holds the shared viewer, once a test has asked for it."""
+    opened = []
+    yield opened
+    for each in filter(is_open, opened):
+        each.close()
+
+
+def is_open(viewer):
+    return hasattr(viewer.window, "_qt_window")
+
+
 @pytest.fixture
-def viewer(request):
+def viewer(request, windows, monkeypatch):
     if HEADLESS:
         pytest.skip("no display: run `make test`, which starts Xvfb")
     import napari
-    from qtpy.QtCore import QThreadPool
 
-    qtbot = request.getfixturevalue("qtbot")
-    viewer = napari.Viewer()
-    yield viewer
-    if hasattr(viewer.window, "_qt_window"):
-        viewer.close()
-    qtbot.waitUntil(lambda: QThreadPool.globalInstance().activeThreadCount() == 0, timeout=20_000)
+    from tests.widgets.sequences import empty, wait_for_workers
+
+    request.getfixturevalue("qtbot")
+    monkeypatch.setattr("napari_sparse.widgets.base.warm_up", lambda *_, **__: "")
+    if not (windows and is_open(windows[0])):
+        windows[:] = [napari.Viewer()]
+        windows[0].window.resize(*LAPTOP)
+    yield windows[0]
+    if is_open(windows[0]):
+        empty(windows[0])
+    wait_for_workers()
+
+
+@pytest.fixture
+def shoot(viewer, qtbot):
+    """Return a function that saves the window's picture, if NAPARI_SPARSE_SHOTS names a folder."""
+
+    def save(name):
+        if folder := os.environ.get("NAPARI_SPARSE_SHOTS"):
+            qtbot.wait(300)
+            viewer.screenshot(str(Path(folder, f"{name}.png")), canvas_only=False, flash=False)
+
+    return save
 
 
 @pytest.fixture

@@ -9,11 +9,13 @@ import napari_sparse as ns
 from napari_sparse.cli import main
 from napari_sparse.io.recipes import Recipe, Step, load_recipe, save_recipe
 from napari_sparse.methods import get_method
+from napari_sparse.methods.series import shared_choices
 from napari_sparse.widgets.experiment import ExperimentPanel
 from napari_sparse.widgets.phase import PhaseWidget
 from tests.batch.toy import OPTICS, defocus_stack, save
 
 SERIES = np.stack([defocus_stack(seed) for seed in range(3)])
+FIXED = {"model": "tie", "prior": "tv", "tau": 0.01, "focus": 0.0}
 
 
 def image(data):
@@ -70,16 +72,35 @@ def test_a_recipe_of_another_method_changes_nothing(dock, tmp_path):
 def test_all_frames_become_one_layer_over_the_input(viewer, dock, qtbot, monkeypatch, limit):
     monkeypatch.setattr("napari_sparse.widgets.all_frames._IN_MEMORY_BYTES", limit)
     widget = dock(PhaseWidget, image(da.from_array(SERIES, chunks=(1, 1, -1, -1))))
+    widget.set_options(FIXED)
     with qtbot.waitSignal(panel_of(widget).applied, timeout=120_000):
         panel_of(widget).apply_button.click()
     layer = viewer.layers[-1]
     assert layer.name == "cells phase (all frames)", widget.status.text()
     assert isinstance(layer.data, np.ndarray if limit else da.Array)
-    expected = [[ns.retrieve_phase(stack, **OPTICS).data] for stack in SERIES]
+    expected = [[ns.retrieve_phase(stack, **OPTICS | FIXED).data] for stack in SERIES]
     np.testing.assert_allclose(layer.data, expected, atol=1e-5)
     assert (tuple(layer.scale), layer.units) == ((1, 2, 0.25, 0.25), viewer.layers[0].units)
     assert layer.translate[1] == viewer.dims.point[1] > 0
-    assert len(layer.metadata["recipe"]["steps"][0]["frames"]) == 3
+    assert layer.metadata["recipe"]["steps"][0]["settings"]["tau"] == FIXED["tau"]
+
+
+def test_all_frames_take_the_series_choices_on_screen(viewer, dock, finish, qtbot, tmp_path):
+    widget = dock(PhaseWidget, image(SERIES))
+    viewer.dims.set_current_step(0, 2)
+    widget.run()
+    seen = finish(widget)
+    with qtbot.waitSignal(panel_of(widget).applied, timeout=120_000):
+        panel_of(widget).apply()
+    made = viewer.layers[-1].metadata["recipe"]["steps"][0]["settings"]
+    shared = shared_choices(widget.method, seen.recipe["steps"][0])
+    assert shared.items() <= made.items() and made["tau"] == seen.tau
+    panel_of(widget).save_result(tmp_path / "all.tif")
+    saved = ns.read(tmp_path / "all.tif")
+    assert saved.axes == "TYX"
+    assert np.std(saved.data[2] - seen.data) < 0.02 * seen.data.std()
+    viewer.layers[-1].save(str(tmp_path / "layer.ome.tif"))
+    assert ns.read(tmp_path / "layer.ome.tif").axes == "TYX"
 
 
 @pytest.mark.parametrize("ending", ["cancel", "close"])
@@ -88,7 +109,7 @@ def test_the_work_can_be_ended_and_leaves_no_thread(viewer, dock, qtbot, ending)
         return any(each.name.startswith("napari-sparse-frame") for each in threading.enumerate())
 
     widget = dock(PhaseWidget, image(SERIES))
-    widget.set_options({"prior": "tv", "tau": 0.1, "tol": 0, "max_iter": 10**9})
+    widget.set_options({"prior": "tv", "tau": 0.1, "tol": 0, "max_iter": 10**7})
     panel_of(widget).apply_button.click()
     qtbot.waitUntil(working, timeout=60_000)
     if ending == "cancel":

@@ -14,12 +14,11 @@ from napari_sparse.methods.phase import METHOD
 from napari_sparse.simulate.measures import add_noise
 from napari_sparse.simulate.phase import cells, defocus_stack
 from napari_sparse.widgets.phase import PhaseWidget
-from napari_sparse.widgets.segmentation import SegmentationWidget
 
 OPTICS = {"z": (-3, 0, 3), "wavelength": 0.55, "pixel_size": 0.4}
 STACK = add_noise(defocus_stack(cells((96, 112), 14, 4)[0], **OPTICS), 35)
 QUICK = {"model": "tie", "prior": "tv", "background": "none"}
-ENDLESS = {**QUICK, "tol": 0, "max_iter": 10**9}
+ENDLESS = {**QUICK, "tol": 0, "max_iter": 10**7}
 
 
 def sample(data=STACK):
@@ -38,7 +37,7 @@ def widget(dock):
 def running(widget, qtbot):
     widget.set_options(ENDLESS)
     widget.run_button.click()
-    qtbot.waitUntil(lambda: bool(widget.frame and widget.frame.result), timeout=60_000)
+    qtbot.waitUntil(lambda: widget.frame is not None and not widget.frame.draft, timeout=60_000)
     return widget
 
 
@@ -137,7 +136,7 @@ def test_one_layer_per_plane(dock, viewer, finish):
     widget.run()
     expected = ns.retrieve_phase(STACK, **OPTICS, **QUICK).data
     np.testing.assert_allclose(finish(widget).data, expected, atol=1e-4)
-    assert tuple(viewer.layers[-1].scale) == (1, 1)
+    assert [tuple(each.scale) for each in viewer.layers] == [(0.4, 0.4)] * 4
 
 
 @pytest.mark.parametrize("index", [0, 1], ids=["input", "output"])
@@ -221,32 +220,3 @@ def test_following_solves_the_newest_frame_from_the_last_solution(dock, viewer, 
     assert widget.session.job.position == {"T": 1}
     assert second.tau == first.tau
     assert second.iterations < first.iterations
-
-
-def test_segmentation_takes_the_phase_and_follows_sliders_and_seeds(
-    widget, dock, viewer, finish, tmp_path
-):
-    widget.set_options({"background": "auto"})
-    segment = dock(SegmentationWidget)
-    widget.run()
-    finish(widget)
-    segment.run()
-    finish(segment)
-    labels = viewer.layers[-1]
-    assert labels.data.max() == len(labels.features) == 4
-    assert (labels.features["dry_mass_pg"] > 10).all()
-    area = np.count_nonzero(labels.data)
-    segment.sliders["threshold"].setValue(80)
-    finish(segment)
-    assert 0 < np.count_nonzero(labels.data) < area
-    where = {"scale": labels.scale, "translate": labels.translate, "units": labels.units}
-    points = viewer.add_points(np.argwhere(labels.data == 2)[[40]], **where)
-    segment.inputs["seeds"].refresh(viewer.layers, [points])
-    assert finish(segment).data.max() == 1
-    assert segment.options()["cell_size"] != "auto"
-    segment.set_options({"pixel_size": 4})
-    assert segment.options()["cell_size"] == "auto"
-    points.add(np.argwhere(labels.data == 1)[-20])
-    assert finish(segment).data.max() == 2
-    segment.save_table(tmp_path / "cells.csv")
-    assert len((tmp_path / "cells.csv").read_text().splitlines()) == 3

@@ -1,6 +1,7 @@
 """An image's channels as coloured layers, and back."""
 
-from collections.abc import Sequence
+import uuid
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ _MOST_CHANNELS = 6
 _CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 # The colour of light up to each wavelength in µm.
 _LIGHT_COLOURS = {0.48: "blue", 0.5: "cyan", 0.555: "green", 0.575: "yellow", 0.65: "red"}
-_PER_CHANNEL = ("wavelength", "excitation", "channel_names")
+_PER_CHANNEL = ("wavelength", "excitation", "modality", "pinhole", "channel_names")
 
 
 def channel_layers(dataset: Dataset, name: str, levels: Sequence[Any] = ()) -> list[LayerData]:
@@ -24,18 +25,23 @@ def channel_layers(dataset: Dataset, name: str, levels: Sequence[Any] = ()) -> l
     `levels` are the coarser levels of a pyramid. A channel's layer notes its index as "channel"
     and the dataset's axes as "joined", so that `join_channels` can undo the split.
     """
-    count = dataset.sizes.get("C", 1)
-    data, arguments, kind = image_layer(dataset, name)
+    count, where = dataset.sizes.get("C", 1), dataset.axes.find("C")
     if dataset.data.dtype.kind == "c":
-        return [(data, arguments, kind)]
-    if not 1 < count <= _MOST_CHANNELS or kind == "labels" or "S" in dataset.axes:
-        return [_pyramid((data, arguments, kind), levels)]
-    layers, where = [], dataset.axes.index("C")
-    for index, colour in enumerate(channel_colours(dataset)):
-        channel = replace(dataset.at({"C": index}), metadata=_of_channel(dataset, index))
+        return [image_layer(dataset, name)]
+    labels = image_layer(dataset, name)[2] == "labels"
+    if not 1 < count <= _MOST_CHANNELS or labels or "S" in dataset.axes:
+        # napari's 3D view shows the last three axes, which must be the grid's.
+        if "ZCY" in dataset.axes and not dataset.extras:
+            data, *levels = (np.swapaxes(a, where - 1, where) for a in (dataset.data, *levels))
+            dataset = dataset.with_data(data, dataset.axes.replace("ZC", "CZ"))
+        return [_pyramid(image_layer(dataset, name), levels)]
+    layers = []
+    shared = {"joined": dataset.axes, "title": name, "group": uuid.uuid4().hex}
+    for index, colour in enumerate(_colours(dataset)):
+        metadata = of_channel(dataset.metadata, index, count)
+        channel = replace(dataset.at({"C": index}), metadata=metadata)
         data, arguments, kind = image_layer(channel, f"{name} {channel_name(dataset, index)}")
-        noted = {"channel": index, "joined": dataset.axes, "group": name, "count": count}
-        arguments["metadata"][RECORD_KEY] |= noted
+        arguments["metadata"][RECORD_KEY] |= {"channel": index, **shared}
         arguments |= {"colormap": colour, "blending": "additive"}
         coarser = [level[(*[slice(None)] * where, index)] for level in levels]
         layers.append(_pyramid((data, arguments, kind), coarser))
@@ -44,14 +50,16 @@ def channel_layers(dataset: Dataset, name: str, levels: Sequence[Any] = ()) -> l
 
 def channel_name(dataset: Dataset, index: int) -> str:
     """Return the name that the file gives a channel, or else its number."""
-    names = _of_channel(dataset, index).get("channel_names")
+    names = of_channel(dataset.metadata, index, dataset.sizes["C"]).get("channel_names")
     return str(names[0]) if names and names[0] else f"channel {index}"
 
 
-def channel_colours(dataset: Dataset) -> list[str]:
+def _colours(dataset: Dataset) -> list[str]:
     """Return a colour map for each channel: that of its light, where that tells them apart."""
     count = dataset.sizes["C"]
-    lights = [_of_channel(dataset, index).get("wavelength") for index in range(count)]
+    lights = [
+        of_channel(dataset.metadata, index, count).get("wavelength") for index in range(count)
+    ]
     colours = [
         next((colour for top, colour in _LIGHT_COLOURS.items() if light < top), "magenta")
         for light in lights
@@ -67,7 +75,8 @@ def join_channels(channels: Sequence[Dataset], axes: str) -> Dataset:
         values = [each.metadata.get(key) for each in channels]
         if key == "channel_names":
             values = [each[0] if each else "" for each in values]
-        if any(values):
+        shared = key in ("modality", "pinhole") and len(set(values)) == 1
+        if any(values) and not shared:
             metadata[key] = values
     if warnings := [text for each in channels for text in each.metadata.get("warnings", ())]:
         metadata["warnings"] = list(dict.fromkeys(warnings))
@@ -80,12 +89,13 @@ def join_channels(channels: Sequence[Dataset], axes: str) -> Dataset:
     return replace(channels[0].with_data(data, axes), metadata=metadata, extras=extras)
 
 
-def _of_channel(dataset: Dataset, index: int) -> dict[str, Any]:
-    metadata = dict(dataset.metadata)
+def of_channel(metadata: Mapping[str, Any], index: int, count: int) -> dict[str, Any]:
+    """Return the metadata of `count` channels with the name and wavelengths of one of them."""
+    metadata = dict(metadata)
     for key in _PER_CHANNEL:
         values = metadata.pop(key, None)
         if isinstance(values, list | tuple):
-            values = values[index] if len(values) == dataset.sizes.get("C", 1) else None
+            values = values[index] if len(values) == count else None
         if values is not None:
             metadata[key] = [values] if key == "channel_names" else values
     return metadata

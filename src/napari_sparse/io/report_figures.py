@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from dataclasses import replace
 from html import escape
 
 import numpy as np
@@ -40,6 +41,10 @@ def residual_of(source: Dataset, output: Dataset, residual: Array | None) -> Dat
             return like.with_data(np.sqrt(np.mean(values**2, axis=-1)), like.axes[:-1])
         if values.shape == like.data.shape:
             return like.with_data(values, like.axes)
+    if values.ndim == source.data.ndim == len(source.spacing):
+        # A demodulated hologram has a coarser grid over the same field.
+        spacing = np.multiply(source.spacing, source.data.shape) / values.shape
+        return replace(source.with_data(values, source.axes), spacing=tuple(spacing))
     return None
 
 

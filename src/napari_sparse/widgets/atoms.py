@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from napari.layers import Image
@@ -35,6 +35,9 @@ def mosaic(atoms: Array) -> Array:
 
 class DictionaryButtons(QWidget):
     """The buttons, for a widget whose method has the input "dictionary"."""
+
+    form_group = "Dictionary"
+    form_when: ClassVar = {"prior": tuple(PRIORS)}
 
     def __init__(self, owner: LiveWidget) -> None:
         super().__init__()

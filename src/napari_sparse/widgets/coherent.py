@@ -1,5 +1,7 @@
 """The Coherent imaging widget."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ class CoherentWidget(LiveWidget):
     method_name = "coherent"
     source_label = "Data"
     source_help = "An off-axis hologram, complex measurements, or ultrasound RF samples."
+    display_options = ("unwrap",)
     remembered = ("wavelength", "pixel_size")
     output_name = "magnitude"
     # A part of a hologram, or of the echoes, is not a part of the scene.
@@ -42,16 +45,33 @@ class CoherentWidget(LiveWidget):
         """Return the picked inputs, without those of other operators."""
         return {k: v for k, v in super().input_arrays().items() if k not in self._hidden()}
 
+    def run(self) -> None:
+        """Start, once a hologram's layer has the pixel size that was typed."""
+        with suppress(ValueError, KeyError, TypeError):
+            job, anchor = self.job()
+            settings: Any = self.method.settings.create(job.options)
+            if settings.pixel_size and not np.isclose(
+                settings.pixel_size, job.dataset.step("X") or 0
+            ):
+                self.calibrate(anchor, dict.fromkeys("YX", settings.pixel_size))
+        super().run()
+
+    def result_dataset(self) -> Dataset:
+        """Return the result with its phase as it is shown, wrapped or not."""
+        dataset, phase = super().result_dataset(), self.outputs.get("phase")
+        if self.series is not None or phase is None:
+            return dataset
+        return replace(dataset, data=np.stack([dataset.data[0], phase.data]))
+
     def views(self, frame: Frame) -> list[View]:
         """Return the phase, and the magnitude above it."""
-        assert frame.result is not None
         magnitude, phase = frame.output.data
         unwrap = self._unwrap
-        if unwrap != frame.result.recipe["steps"][0]["settings"]["unwrap"]:
+        if frame.result and unwrap != frame.result.recipe["steps"][0]["settings"]["unwrap"]:
             phase = phase_of(frame.result.data, unwrap=unwrap)
         axes, place = frame.source.axes, self._placement(frame.source, frame.output)
         return [
-            image_view("phase", phase, axes, colormap="magma", **place),
+            image_view("phase", phase, axes, "rad", colormap="magma", **place),
             image_view("magnitude", magnitude, axes, colormap=self.colormap, **place),
         ]
 

@@ -1,4 +1,4 @@
-"""The τ slider, the convergence plot and a row of buttons."""
+"""The τ slider, the convergence plot, and rows of buttons."""
 
 import math
 from collections import deque
@@ -14,9 +14,13 @@ from qtpy.QtWidgets import (
     QLineEdit,
     QPushButton,
     QScrollArea,
+    QSizePolicy,
     QSlider,
+    QVBoxLayout,
     QWidget,
 )
+
+AMBER, BLUE, GREEN, RED = "#e09a1a", "#3f9be0", "#3fae6b", "#f0685c"
 
 _DECADES = 3
 _TICKS_PER_DECADE = 100
@@ -32,10 +36,31 @@ def button(text: str, help: str, action: Callable[[], object]) -> QPushButton:
     return made
 
 
+def compact(*buttons: QPushButton) -> QWidget:
+    """Return a row of buttons that share its width by the length of their texts."""
+    box = row(*buttons)
+    for index, each in enumerate(buttons):
+        # napari's style lets a button shrink below its text.
+        width = each.fontMetrics().horizontalAdvance(each.text()) + 10
+        each.setMinimumWidth(width)
+        each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        box.layout().setStretch(index, width)
+    return box
+
+
 def row(*widgets: QWidget) -> QWidget:
     """Return the widgets side by side."""
+    return _box(QHBoxLayout, widgets)
+
+
+def column(*widgets: QWidget) -> QWidget:
+    """Return the widgets one above the other."""
+    return _box(QVBoxLayout, widgets)
+
+
+def _box(kind: Any, widgets: Sequence[QWidget]) -> QWidget:
     box = QWidget()
-    layout = QHBoxLayout(box)
+    layout = kind(box)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     for widget in widgets:
@@ -82,6 +107,8 @@ class TauControl(QWidget):
             "Weight of the prior: left is sharper and noisier, right is smoother.\n"
             "The middle is the automatic value. Drag at any time."
         )
+        # napari's style shows no difference.
+        self.slider.setStyleSheet("QSlider::handle:disabled { background: transparent }")
         self.number = QLineEdit()
         self.number.setPlaceholderText("auto")
         self.number.setToolTip("τ as a number, in the data's own units.")
@@ -98,11 +125,31 @@ class TauControl(QWidget):
         self.value, self._automatic, self._centre = value, None, value or None
         self._show(value)
 
-    def set_automatic(self, tau: float) -> None:
-        """Centre the slider on a new automatic τ. A drag that came before it now takes effect."""
-        self._automatic, self._centre = tau, tau or None
-        if self.value is None and self.slider.value():
-            self._slide(self.slider.value())
+    @property
+    def relative(self) -> bool:
+        """Whether τ is automatic or was steered from there, and was not given as a number."""
+        return self.value is None or self._automatic is not None
+
+    @property
+    def state(self) -> tuple[float | None, ...]:
+        """All that the control knows, for `restore`."""
+        return self.value, self._automatic, self._centre
+
+    def restore(self, state: tuple[float | None, ...] = (None,) * 3) -> None:
+        """Go back to an earlier `state`."""
+        self.value, self._automatic, self._centre = state
+        self._show(self._automatic if self.value is None else self.value)
+
+    def set_automatic(self, tau: float, *, guess: bool = False) -> None:
+        """Take the automatic τ, or a first `guess` of it. The slider moves unless the user has.
+
+        A drag that came before any τ was known now takes effect.
+        """
+        self._automatic, dragged = None if guess else tau, not self._centre and self.slider.value()
+        if self.value is None or not self._centre:
+            self._centre = tau or None
+        if self.value is None and dragged:
+            self._slide(dragged)
         else:
             self._show(tau if self.value is None else self.value)
 
@@ -140,6 +187,7 @@ class TauControl(QWidget):
             self.reset()
             self.wants_automatic.emit()
         else:
+            self._centre = self._automatic or None
             self._steer(self._automatic)
             self.value = None
 
@@ -151,8 +199,8 @@ class ConvergencePlot(QWidget):
         super().__init__()
         self._levels: deque[float] = deque(maxlen=_PLOTTED_STEPS)
         self._goal: float | None = None
-        self.setFixedHeight(48)
-        self.setToolTip("The residual at each step, on a log scale. The dashes mark the tolerance.")
+        self.setFixedHeight(32)
+        self.setToolTip("The change at each step, on a log scale. The dashes mark the tolerance.")
 
     def restart(self) -> None:
         """Clear the curve."""
@@ -171,7 +219,7 @@ class ConvergencePlot(QWidget):
         grey = QColor(128, 128, 128)
         painter.setPen(grey)
         painter.drawRect(self.rect().adjusted(0, 0, -1, -1))
-        painter.drawText(self.rect().adjusted(0, 1, -5, 0), Qt.AlignmentFlag.AlignRight, "residual")
+        painter.drawText(self.rect().adjusted(0, 1, -5, 0), Qt.AlignmentFlag.AlignRight, "change")
         if self._levels:
             span = [*self._levels, *([] if self._goal is None else [self._goal])]
             low, high = min(span) - 0.3, max(span) + 0.3

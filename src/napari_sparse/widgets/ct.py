@@ -15,6 +15,7 @@ class CtWidget(LiveWidget):
     source_help = "Angles along Y and the detector along X. For projections, set Axes to YZX."
     has_region = False
     output_name = "slice"
+    output_unit = "attenuation"
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)

@@ -1,136 +1,139 @@
-"""The panel that takes a widget from one frame to an experiment: recipes, and all frames."""
+"""The panel that takes a widget from one frame to an experiment: all frames, files and recipes."""
 
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from napari.layers import Layer
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QCheckBox, QFileDialog, QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QProgressBar, QVBoxLayout
 
-from napari_sparse.io.recipes import RECIPE_SUFFIXES, Recipe, Step, load_recipe, save_recipe
-from napari_sparse.methods.base import Input
-from napari_sparse.widgets.all_frames import AllFrames
-from napari_sparse.widgets.controls import button, row
-from napari_sparse.widgets.form import label_for
-from napari_sparse.widgets.layers import METADATA_KEY, Anchor, current_position
-from napari_sparse.widgets.session import explain
-
-if TYPE_CHECKING:
-    from napari_sparse.widgets.base import LiveWidget
+from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.recipes import Step
+from napari_sparse.io.report import REPORT_SUFFIX, write_report
+from napari_sparse.io.writing import SUFFIXES, write
+from napari_sparse.widgets.all_frames import AllFrames, Look
+from napari_sparse.widgets.calibration import typed_steps
+from napari_sparse.widgets.control import Premises
+from napari_sparse.widgets.controls import button, compact
+from napari_sparse.widgets.errands import Errand
+from napari_sparse.widgets.layers import Anchor, current_position, own_metadata
+from napari_sparse.widgets.lifetime import Worker
+from napari_sparse.widgets.recipe_buttons import RecipeButtons
+from napari_sparse.widgets.running import RunningWidget
 
 _POLL_MILLISECONDS = 100
 _APPLY = "Apply to all frames"
-_LAYER_KINDS = {"image": "image", "mask": "labels", "points": "points"}
+# A larger result is written on a worker, so that the window stays alive.
+_WRITTEN_AT_ONCE = 2**25
+_IMAGE_FILES = "OME-TIFF (*.tif *.tiff);;OME-Zarr (*.zarr);;NumPy (*.npz *.npy)"
+_FLOW_FILES = "NumPy (*.npz *.npy);;Table (*.csv);;VTK (*.vti);;OME-TIFF (*.tif)"
 
 
-class ExperimentPanel(QWidget):
-    """Save recipe, Load recipe and Apply to all frames, for the widget that shows it."""
+class ExperimentPanel(RecipeButtons):
+    """Save result, Save report, the recipe's buttons and Apply to all frames."""
 
     applied = Signal()
     """The work on all frames has ended, for whatever reason."""
 
-    def __init__(self, widget: "LiveWidget") -> None:
-        super().__init__()
-        self._widget = widget
+    def __init__(self, widget: RunningWidget) -> None:
+        super().__init__(widget)
         self._work: AllFrames | None = None
-        self._awaiting_data: Step | None = None
-        self._timer = QTimer(self)
-        self._timer.setInterval(_POLL_MILLISECONDS)
+        self._show_work: Callable[[], str] = str
+        self.saving: Errand | None = None
+        self._timer = QTimer(self, interval=_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
-        self.save_button = button(
-            "Save recipe", "Save what made the result, for napari-sparse run.", self._ask_to_save
-        )
-        self.load_button = button(
-            "Load recipe", "Take the settings of a recipe, or of a saved result.", self._ask_to_load
-        )
-        self.apply_button = button(
-            _APPLY, "Solve every time point, channel and position into one layer.", self._toggle
-        )
-        self.chain = QCheckBox("Start the recipe from the raw data", checked=True)
-        self.chain.setToolTip("The input is itself a result: put the steps that made it first.")
+        help = "Save the newest result whole, with its calibration, recipe and warnings."
+        self.result_button = button("Save result", help, self._ask_for_result)
+        help = "Save one page on the last Run: pictures, optics, choices, warnings and methods."
+        self.report_button = button("Save report", help, self._ask_for_report)
+        help = "Solve every time point, channel and position, with the choices that you have seen."
+        self.apply_button = button(_APPLY, help, self._toggle)
         self.progress = QProgressBar(toolTip="How much of all frames is done.")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(4)
-        buttons = row(self.save_button, self.load_button, self.apply_button)
-        # napari's style lets a button shrink below its text.
-        self.apply_button.setMinimumWidth(self.fontMetrics().horizontalAdvance(_APPLY) + 16)
-        for each in buttons, self.chain, self.progress:
+        layout.addWidget(compact(self.result_button, self.report_button, self.save_button))
+        layout.addWidget(compact(self.load_button, self.apply_button))
+        for each in self.chain, self.progress:
             layout.addWidget(each)
-        self.progress.hide()
-        self.chain.hide()
-        widget.source.picked.connect(self._source_picked)
+            each.hide()
 
     @property
     def busy(self) -> bool:
         """Whether all frames are being solved."""
         return self._work is not None
 
-    def recipe(self) -> Recipe:
-        """Return what made the result on screen, or without one, the settings as entered."""
-        widget = self._widget
-        step = Step(widget.method, widget.options())
-        if widget.frame and widget.frame.result:
-            made = widget.frame.result.recipe["steps"][-1]
-            step = Step(widget.method, made["settings"], automatic=tuple(made["automatic"]))
-        earlier = self._earlier_recipe() if self.chain.isChecked() else None
-        steps = Recipe.from_dict(earlier).steps if earlier else ()
-        return Recipe((*steps, replace(step, inputs=widget.input_arrays())))
+    @property
+    def layers(self) -> list[Any]:
+        """The layers of the result of all frames, while that is the newest result."""
+        return [] if self._widget.series is None else self._widget.result_layers()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the recipe to a file, in place of any that is there."""
+    def show_buttons(self) -> None:
+        """Enable the buttons that have something to work on."""
+        widget, frame = self._widget, self._widget.frame
+        solved = bool(frame and frame.result and not frame.draft)
+        self.result_button.setEnabled((solved or widget.series is not None) and not self.saving)
+        self.report_button.setEnabled(solved)
+        self.apply_button.setEnabled(self.busy or widget.source.layer is not None)
 
-        def write() -> str:
-            recipe = self.recipe()
-            save_recipe(recipe, path, overwrite=True)
-            methods = ", then ".join(step.method.name for step in recipe.steps)
-            return f"Saved {Path(path).name}: {methods}."
+    def save_result(self, path: str | os.PathLike[str]) -> None:
+        """Write the newest result, in place of any file that is there."""
 
-        self._attempt(write)
+        def start() -> str:
+            dataset = self._with_earlier_steps(self._widget.result_dataset())
+            action = partial(_written, dataset, path, self._extent())
+            if dataset.data.nbytes <= _WRITTEN_AT_ONCE:
+                return action()
+            self.saving = Errand(action)
+            Worker(self.saving).start()
+            self._show_state()
+            return f"Saving {Path(path).name}…"
 
-    def load(self, path: str | os.PathLike[str]) -> None:
-        """Show the settings in a recipe or a saved result, and add its input arrays as layers."""
+        self._attempt(start)
 
-        def read() -> str:
-            widget, steps = self._widget, load_recipe(path).steps
-            step = next((each for each in steps if each.method.name == widget.method.name), None)
-            if step is None:
-                methods = " and ".join(each.method.name for each in steps)
-                raise ValueError(f"{Path(path).name} is a recipe for {methods}. Load it there.")
-            has_data = widget.source.layer is not None
-            widget.stop()
-            widget.frame = None
-            for wanted in widget.method.inputs:
-                self._pick_input(wanted, step, Path(path).stem)
-            self._show_options(step)
-            if not has_data:
-                self._await_data(step)
-            missing = " and ".join(map(label_for, step.missing))
-            advice = f"It could not store {missing}: pick that again." if missing else "Press Run."
-            return f"Loaded {Path(path).name}. {advice}"
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write the report on the frame that was last run, in place of any file that is there."""
 
-        self._attempt(read)
+        def save() -> str:
+            frame = self._widget.frame
+            if frame is None or frame.result is None or frame.draft:
+                raise ValueError("There is no result yet. Press Run, and wait for the choices.")
+            output = frame.output if self._widget.series else self._widget.result_dataset()
+            write_report(path, frame.source, output, frame.result, overwrite=True)
+            return f"Saved {Path(path).name}.{self._caveat()}"
+
+        self._attempt(save)
 
     def apply(self) -> None:
-        """Start on all frames of the input, with the settings as entered and without the region."""
+        """Start on all frames of the input, without the region.
+
+        The choices of series scope that are on screen hold for all frames of their channel.
+        """
 
         def start() -> str:
             widget = self._widget
-            dataset = widget.dataset()
-            step = Step(widget.method, widget.options(), widget.input_arrays())
-            layer = widget.source.layer
-            joined = widget.stack_axis if len(widget.source.layers) > 1 else ""
-            shown = dataset.at(dict.fromkeys(joined, 0))
+            widget.form.check()
+            dataset, layer, premises = widget.dataset(), widget.grid_layer(), widget.premises()
+            options, chosen = widget.options(), widget.control.seen(premises)
+            if widget.tau.value is not None and widget.tau.relative and chosen:
+                # A τ that was steered on one channel is not meant for the others.
+                steered = (*widget.control.chosen, "tau")
+                options = {k: v for k, v in options.items() if k not in steered}
+            if widget.tau.value is not None and (channel := widget.control.channel) in chosen:
+                chosen[channel] = {**chosen[channel], "tau": widget.tau.value}
+            shown = dataset.at(dict.fromkeys(widget.joined_axis, 0))
             anchor = Anchor.of(layer, shown.axes[: layer.ndim], {})
             sliders = current_position(widget.viewer, layer, shown, "YXSV")
-            name, colormap = widget.output_name, widget.colormap
-            self._work = AllFrames(dataset, step, anchor, sliders, name, colormap)
-            self._work.start()
+            step = Step(widget.method, options, widget.input_arrays())
+            self._work = work = AllFrames(dataset, step, chosen, self._look(anchor))
+            self._show_work = partial(self._show_result, work, anchor, sliders, premises)
+            widget.links.cancels["all frames"] = work.cancellation.set
+            Worker(work).start()
             self._show_state()
-            return "Solving all frames…"
+            return f"Solving all frames{', with the choices on screen' * bool(chosen)}…"
 
         if not self.busy:
             self._attempt(start)
@@ -139,28 +142,71 @@ class ExperimentPanel(QWidget):
         """Cancel the work on all frames, if there is any. This is safe once Qt's side is gone."""
         if self._work is not None:
             self._work.cancellation.set()
-            self._work = None
+        self._work, self._show_work = None, str
+
+    def _look(self, anchor: Anchor) -> Look:
+        widget = self._widget
+        layers = [(anchor.name, widget.colormap)]
+        if widget.channel.count():
+            layers = [(each.name, each.colormap) for each in widget.source.layers]
+        return Look(widget.output_name, widget.output_unit, layers)
+
+    def _show_result(
+        self, work: AllFrames, anchor: Anchor, sliders: dict[str, int], premises: Premises
+    ) -> str:
+        widget, outcome = self._widget, work.outcome()
+        steps = typed_steps(work.dataset, outcome.dataset) if widget.has_region else {}
+        layers = work.show(widget.viewer, widget.calibrate(anchor, steps), sliders)
+        widget.show_series(outcome.dataset, layers, premises)
+        notes = [each for each in outcome.notes if each not in widget.notices.warnings]
+        return " ".join(["All frames are done.", *notes])
+
+    def _with_earlier_steps(self, dataset: Dataset) -> Dataset:
+        earlier = self._earlier_recipe() if self.chain.isChecked() else None
+        recipe = dataset.metadata.get("recipe")
+        if not (earlier and recipe and earlier.get("format") == recipe.get("format")):
+            return dataset
+        whole = {**recipe, "steps": [*earlier["steps"], *recipe["steps"]]}
+        return replace(dataset, metadata={**dataset.metadata, "recipe": whole})
+
+    def _caveat(self) -> str:
+        widget = self._widget
+        if widget.notices.outdated.text():
+            return " It is outdated: it has the settings of its run, not those of the form."
+        result = widget.frame.result if widget.frame and widget.series is None else None
+        unfinished = result and result.prior and not result.converged
+        return " The solver had not converged." if unfinished else ""
+
+    def _extent(self) -> str:
+        """Say so if the result is only a part of the input, or is not to be relied on."""
+        shown = self._widget.control.shown
+        parts = [f"{axis} = {at}" for axis, at in shown.position.items()] if shown else []
+        parts += ["the region"] * bool(shown and shown.region and self._widget.series is None)
+        only = f" It holds only {', '.join(parts)}: use {_APPLY} for the whole." if parts else ""
+        return only + self._caveat()
 
     def _toggle(self) -> None:
         if self.busy:
-            self.shutdown()
             self._end()
             self._widget.say("Cancelled.")
         else:
             self.apply()
 
     def _poll(self) -> None:
+        if self.saving and self.saving.ended:
+            self._widget.say(self.saving.message, error=self.saving.failed)
+            self.saving = None
         if (work := self._work) is None:
-            self._end()
+            self._show_state()
             return
         self.progress.setValue(int(100 * work.fraction))
         self.progress.setFormat(work.status)
         if work.ended:
-            self._attempt(lambda: work.show(self._widget.viewer))
+            self._attempt(self._show_work)
             self._end()
 
     def _end(self) -> None:
-        self._work = None
+        self.shutdown()
         self._show_state()
         self.applied.emit()
 
@@ -168,74 +214,31 @@ class ExperimentPanel(QWidget):
         self.apply_button.setText("Cancel" if self.busy else _APPLY)
         self.progress.reset()
         self.progress.setVisible(self.busy)
-        (self._timer.start if self.busy else self._timer.stop)()
+        (self._timer.start if self.busy or self.saving else self._timer.stop)()
+        self._widget.show_buttons()
 
-    def _attempt(self, action: Callable[[], str]) -> None:
-        try:
-            self._widget.say(action())
-        except Exception as error:
-            self._widget.say(explain(error), error=True)
+    def _suggested(self, ending: str) -> str:
+        """Return a name for a file, beside the input's own."""
+        layers, source = self._widget.result_layers(), self._widget.source.layer
+        noted = own_metadata(source) if source is not None else {}
+        name = f"{noted['title']} {self._widget.output_name}" if len(layers) > 1 else ""
+        name = name or (layers[0].name.removesuffix(" (all frames)") if layers else "result")
+        folder = Path(noted.get("metadata", {}).get("source", "")).parent
+        return str(folder / "".join("_" if c in '\\/:*?"<>| ' else c for c in name)) + ending
 
-    def _ask_to_save(self) -> None:
-        name = f"{self._widget.method.name}.yaml"
-        path, _ = QFileDialog.getSaveFileName(self, "Save recipe", name, "Recipes (*.yaml *.json)")
-        if path and Path(path).suffix.lower() in RECIPE_SUFFIXES:
-            self.save(path)
-        elif path and not Path(path + ".yaml").exists():
-            self.save(path + ".yaml")
-        elif path:
-            self._widget.say(f"{path}.yaml exists. Pick it by name to replace it.", error=True)
+    def _ask_for_result(self) -> None:
+        flow = self._widget.method.output == "vectors"
+        suffix, kinds = (".npz", _FLOW_FILES) if flow else (".ome.tif", _IMAGE_FILES)
+        name, suffixes = self._suggested(suffix), (suffix, *SUFFIXES)
+        if path := self._ask_for_path("Save result", name, kinds, suffixes):
+            self.save_result(path)
 
-    def _ask_to_load(self) -> None:
-        kinds = "Recipes (*.yaml *.yml *.json);;Results (*.tif *.tiff *.npz);;All files (*)"
-        path, _ = QFileDialog.getOpenFileName(self, "Load recipe", "", kinds)
-        if path:
-            self.load(path)
-
-    def _earlier_recipe(self) -> Any:
-        layer = self._widget.source.layer
-        return None if layer is None else layer.metadata.get("recipe")
-
-    def _source_picked(self) -> None:
-        self.chain.setVisible(self._earlier_recipe() is not None)
-
-    def _await_data(self, step: Step) -> None:
-        """Show a step again once there is data, since the widget resets τ for a new layer."""
-        if self._awaiting_data is None:
-            # Connected only now, so that it is called after the widget's own slot.
-            self._widget.source.picked.connect(self._data_arrived)
-        self._awaiting_data = step
-
-    def _data_arrived(self) -> None:
-        layer = self._widget.source.layer
-        if self._awaiting_data and layer is not None and self._widget.prefers(layer):
-            self._widget.source.picked.disconnect(self._data_arrived)
-            self._widget.set_options(self._awaiting_data.options)
-            self._awaiting_data = None
-
-    def _show_options(self, step: Step) -> None:
-        widget = self._widget
-        widget.set_options({each.name: each.default for each in step.method.settings.options()})
-        widget.read_layer()
-        widget.set_options(step.options)
-
-    def _pick_input(self, wanted: Input, step: Step, origin: str) -> None:
-        """Pick a new, hidden layer with the recipe's array, or none if the recipe has none."""
-        viewer, picked = self._widget.viewer, []
-        if wanted.name in step.inputs:
-            data = step.inputs[wanted.name]
-            data = data.astype(int) if wanted.kind == "mask" else data
-            layer = Layer.create(data, {"visible": False}, _LAYER_KINDS[wanted.kind])
-            layer.name = f"{origin} {label_for(wanted.name)}"
-            layer.metadata[METADATA_KEY] = {"output": wanted.name}
-            if (source := self._widget.source.layer) is not None:
-                _place_like(layer, source)
-            picked = [viewer.add_layer(layer)]
-        self._widget.inputs[wanted.name].refresh(viewer.layers, picked)
+    def _ask_for_report(self) -> None:
+        name, kinds = self._suggested(REPORT_SUFFIX), "Web page (*.html)"
+        if path := self._ask_for_path("Save report", name, kinds, (REPORT_SUFFIX,)):
+            self.save_report(path)
 
 
-def _place_like(layer: Any, source: Any) -> None:
-    """Give a layer the last axes of another: one layer without units turns them off for all."""
-    shared = min(layer.ndim, source.ndim)
-    for name in ("scale", "translate", "units"):
-        setattr(layer, name, [*getattr(layer, name)[:-shared], *getattr(source, name)[-shared:]])
+def _written(dataset: Dataset, path: str | os.PathLike[str], remark: str) -> str:
+    write(dataset, path, overwrite=True)
+    return f"Saved {Path(path).name}.{remark}"

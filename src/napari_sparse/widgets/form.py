@@ -1,120 +1,123 @@
-"""The form of a widget: an editor for each option of a settings class, and layer pickers."""
+"""The form of a widget: an editor for each option of a settings class, and other labelled rows."""
 
-import weakref
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any, Literal
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QVBoxLayout, QWidget
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
-from napari_sparse.core.settings import Option
-from napari_sparse.widgets.controls import row
+from napari_sparse.core.settings import Option, SolverSettings
+from napari_sparse.io.wording import label_for, rounded
+from napari_sparse.widgets.controls import AMBER, GREEN, row
+from napari_sparse.widgets.entries import read_entry
+from napari_sparse.widgets.pickers import LayerPicker, narrow
 
-_SPELLINGS = {"na": "NA", "psf": "PSF", "psfs": "PSFs", "venc": "VENC", "max": "max.", "z": "z"}
+__all__ = ["Form", "LayerPicker", "label_for", "narrow"]
+
+When = Mapping[str, tuple[Any, ...]]
+Origin = Literal["file", "memory"]
+
+_ORIGIN_STYLES = {
+    "file": f"border-left: 3px solid {GREEN}",
+    "memory": f"border-left: 3px solid {AMBER}; font-style: italic",
+}
+# Groups stand in the order of their first rows, but for these.
+_FIRST_GROUPS, _LAST_GROUPS = ("Optics",), ("Dictionary", "Other", "Solver", "Layer")
+# Each group has this many rows of the grid, whose empty rows take no room.
+_ROWS_PER_GROUP = 40
 
 
-def label_for(name: str, unit: str = "") -> str:
-    """Turn an argument's name into a label, such as "Pixel size (µm)"."""
-    first, *rest = name.split("_")
-    words = [_SPELLINGS.get(first, first), *(_SPELLINGS.get(word, word) for word in rest)]
-    text = " ".join(words)
-    text = text if name == "z" else text[0].upper() + text[1:]
-    return f"{text} ({unit})" if unit else text
-
-
-def narrow(box: QComboBox) -> None:
-    """Keep a long entry from widening the dock."""
-    box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-    box.setMinimumContentsLength(5)
-
-
-class LayerPicker(QComboBox):
-    """A choice among the viewer's layers that `accepts` lets through, or none if `optional`."""
-
-    picked = Signal()
-
-    def __init__(self, accepts: Callable[[Any], bool], *, optional: bool = True) -> None:
-        super().__init__()
-        self.accepts = accepts
-        self._optional = optional
-        self._entries: list[list[weakref.ref[Any]]] = []
-        narrow(self)
-        self.currentIndexChanged.connect(self.picked)
-
-    @property
-    def layers(self) -> list[Any]:
-        """The layers of the present entry: none, one, or several that were picked together."""
-        entry = self._entries[self.currentIndex()] if self.currentIndex() >= 0 else []
-        return [layer for reference in entry if (layer := reference()) is not None]
-
-    @property
-    def layer(self) -> Any:
-        """The picked layer, or None."""
-        return next(iter(self.layers), None)
-
-    def refresh(self, available: Sequence[Any], pick: Sequence[Any] | None = None) -> None:
-        """List the layers again. The choice stays while its layers exist, or becomes `pick`."""
-        before = self.layers
-        entries = [[layer] for layer in reversed(available) if self.accepts(layer)]
-        entries = [[], *entries] if self._optional else entries
-        wanted = list(before if pick is None else pick)
-        if len(wanted) > 1 and all([layer] in entries for layer in wanted):
-            entries.append(wanted)
-        self.blockSignals(True)
-        self.clear()
-        self._entries = [[weakref.ref(layer) for layer in entry] for entry in entries]
-        self.addItems([", ".join(layer.name for layer in entry) or "none" for entry in entries])
-        self.setCurrentIndex(entries.index(wanted) if wanted in entries else 0)
-        self.blockSignals(False)
-        if self.layers != before:
-            self.picked.emit()
+@dataclass
+class _Row:
+    caption: QLabel
+    group: str
+    essential: bool
+    when: When = field(default_factory=dict)
+    wanted: bool = True
+    shown: bool | None = None
 
 
 class Form(QWidget):
-    """Labelled rows: the essential ones on top and the rest folded away."""
+    """Labelled rows: the essential ones on top, and the rest folded away in groups.
+
+    A row shows only while it applies to the present choices.
+    """
 
     changed = Signal(str)
 
     def __init__(self) -> None:
         super().__init__()
         self.editors: dict[str, Any] = {}
+        self.origins: dict[str, Origin] = {}
+        """Where the values came from that the user has not typed."""
         self._options: dict[str, Option] = {}
+        self._exact: dict[str, tuple[str, Any]] = {}
+        self._rows: dict[QWidget, _Row] = {}
+        self._headings: dict[str, QLabel] = {}
         top, rest = QWidget(), QWidget()
-        self._rows = {True: QFormLayout(top), False: QFormLayout(rest)}
+        self._grids = {True: QGridLayout(top), False: QGridLayout(rest)}
+        self.key = QLabel(wordWrap=True)
         self.more = QCollapsible("More options")
         self.more.setDuration(0)
         self.more.toggleButton().setToolTip("Options whose defaults suit most data.")
         self.more.addWidget(rest)
         layout = QVBoxLayout(self)
-        layout.addWidget(top)
-        layout.addWidget(self.more)
+        for widget in top, self.key, self.more:
+            layout.addWidget(widget)
         layout.addStretch()
-        for each in (
-            layout,
-            self.more.layout(),
-            self.more.content().layout(),
-            *self._rows.values(),
-        ):
+        self.key.hide()
+        grids = self._grids.values()
+        for each in layout, self.more.layout(), self.more.content().layout(), *grids:
             each.setContentsMargins(0, 0, 0, 0)
             each.setSpacing(4)
-        for rows in self._rows.values():
-            rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
-            rows.setLabelAlignment(Qt.AlignmentFlag.AlignLeft)
+        for grid in grids:
+            grid.setColumnStretch(1, 1)
 
-    def add_row(self, label: str, widget: QWidget, help: str, *, essential: bool = False) -> None:
-        """Add any control, with its tooltip."""
+    def add_row(
+        self,
+        label: str,
+        widget: QWidget,
+        help: str,
+        *,
+        essential: bool = False,
+        group: str = "",
+        when: When | None = None,
+    ) -> None:
+        """Add any control, with its tooltip. `group` and `when` are as for an option.
+
+        A control may bring its own, as the attributes ``form_group`` and ``form_when``.
+        """
         caption = QLabel(label)
         caption.setBuddy(widget)
         for each in caption, widget:
-            each.setToolTip(f"<p>{help.replace('<', '&lt;')}</p>")  # As rich text, it wraps.
-        self._rows[essential].addRow(caption, widget)
+            each.setToolTip(f"<p>{escape(help)}</p>")  # As rich text, it wraps.
+        group = group or str(getattr(widget, "form_group", "Other"))
+        when = when or getattr(widget, "form_when", {})
+        self._rows[widget] = _Row(caption, group, essential, when or {})
+        self.move_row(widget, essential=essential)
 
-    def show_row(self, widget: QWidget, visible: bool) -> None:
-        """Show or hide a control with its label."""
-        widget.setVisible(visible)
-        widget.parentWidget().layout().labelForField(widget).setVisible(visible)
+    def move_row(self, widget: QWidget, *, essential: bool) -> None:
+        """Put a row on top, or under More options."""
+        entry = self._rows[widget]
+        entry.essential, entry.shown, line = essential, None, list(self._rows).index(widget)
+        if not essential:
+            peers = [each for each, other in self._rows.items() if other.group == entry.group]
+            line = self._first_line(entry.group) + 1 + peers.index(widget)
+        for column, each in enumerate((entry.caption, widget)):
+            self._grids[not essential].removeWidget(each)
+            self._grids[essential].addWidget(each, line, column)
+        self._show_rows()
+
+    def show_row(self, widget: QWidget, visible: bool, when: When | None = None) -> None:
+        """Show or hide a control with its label; with `when`, give it new conditions."""
+        entry = self._rows.get(widget) or self._rows[widget.parentWidget()]
+        entry.wanted, entry.when = visible, entry.when if when is None else when
+        self._show_rows()
 
     def add_option(self, option: Option, beside: QWidget | None = None) -> None:
         """Add the editor that suits an option's type; on top, if a control stands `beside` it."""
@@ -129,37 +132,111 @@ class Form(QWidget):
         editor.native.setObjectName(option.name)
         self.editors[option.name], self._options[option.name] = editor, option
         self.set_values({option.name: option.default})
-        label = label_for(option.name, option.unit)
-        if beside is None:
-            self.add_row(label, editor.native, option.help, essential=option.essential)
-        else:
+        if beside is not None:
             editor.native.setFixedWidth(64)
             editor.native.setToolTip(option.help)
-            self.add_row(label, row(beside, editor.native), option.help, essential=True)
-        editor.changed.connect(lambda: self.changed.emit(option.name))
+        self.add_row(
+            label_for(option.name, option.unit),
+            editor.native if beside is None else row(beside, editor.native),
+            option.help,
+            essential=option.essential or beside is not None,
+            group=option.group or "Solver" * (option.name in SolverSettings.model_fields),
+            when=option.when,
+        )
+        editor.changed.connect(lambda: self._edited(option.name))
 
     def values(self) -> dict[str, Any]:
         """Return the options as entered, without the blank ones. They are not validated yet."""
-        return {
-            name: self._options[name].parse(editor.value)
-            if isinstance(editor, LineEdit)
-            else editor.value
-            for name, editor in self.editors.items()
-            if editor.value is not None and str(editor.value).strip()
-        }
+        values = {}
+        for name, editor in self.editors.items():
+            if editor.value is not None and str(editor.value).strip():
+                values[name] = editor.value
+                with suppress(ValueError):
+                    values[name] = self._value(name)
+        return values
 
-    def set_values(self, values: Mapping[str, Any]) -> None:
-        """Show the given options; names that the form has no editor for are passed over."""
-        for name in values.keys() & self.editors.keys():
+    def check(self) -> None:
+        """Raise ValueError for an entry that cannot be read, such as an ambiguous number."""
+        for name in self.editors:
+            self._value(name)
+
+    def set_values(self, values: Mapping[str, Any], origin: Origin | None = None) -> None:
+        """Show options, rounded; `values` still returns them exactly. Unknown names are passed."""
+        names = [name for name in values if name in self.editors]
+        for name in names:
             editor, value = self.editors[name], values[name]
             if isinstance(editor, LineEdit):
-                editor.value = self._options[name].format(value)
-                editor.native.setCursorPosition(0)
+                value = tuple(value) if isinstance(value, list) else value
+                text, before = rounded(value), self._exact.get(name)
+                self._exact[name] = text, value
+                if editor.value != text:
+                    editor.value = text
+                    editor.native.setCursorPosition(0)
+                elif before is not None and before[0] == text and before[1] != value:
+                    self._edited(name)
             elif value is not None:
                 editor.value = value
+        self._mark(names, origin)
 
     def reset(self, names: Sequence[str]) -> None:
         """Put options back to their defaults."""
         self.set_values(
             {name: self._options[name].default for name in names if name in self.editors}
         )
+
+    def _value(self, name: str) -> Any:
+        editor = self.editors[name]
+        if not isinstance(editor, LineEdit):
+            return editor.value
+        text, exact = self._exact[name]
+        if editor.value == text and not isinstance(exact, str):
+            return exact
+        return read_entry(self._options[name], editor.value)
+
+    def _edited(self, name: str) -> None:
+        self._mark([name], None)
+        if any(name in entry.when for entry in self._rows.values()):
+            self._show_rows()
+        self.changed.emit(name)
+
+    def _mark(self, names: Iterable[str], origin: Origin | None) -> None:
+        names = [name for name in names if self.origins.get(name) != origin]
+        for name in names:
+            self.origins.pop(name, None)
+            native = self.editors[name].native
+            style = f"#{name} {{ {_ORIGIN_STYLES[origin]} }}" if origin else ""
+            native.setStyleSheet(style)
+            if origin:
+                self.origins[name] = origin
+        if names:
+            old = [label_for(name) for name, each in self.origins.items() if each == "memory"]
+            parts = [(GREEN, "from the file")] * ("file" in self.origins.values())
+            parts += [(AMBER, f"<i>remembered, so check: {', '.join(old)}</i>")] * bool(old)
+            self.key.setText(" ".join(f'<font color="{c}">▍</font>{text}' for c, text in parts))
+            self.key.setVisible(bool(parts))
+
+    def _first_line(self, group: str) -> int:
+        """Return the line of a group's heading, which is made if it is new."""
+        if new := group not in self._headings:
+            self._headings[group] = QLabel(f"<b>{escape(group)}</b>")
+        middle = [each for each in self._headings if each not in _FIRST_GROUPS + _LAST_GROUPS]
+        order = [*_FIRST_GROUPS, *middle, *[""] * (12 - len(middle)), *_LAST_GROUPS]
+        line = order.index(group) * _ROWS_PER_GROUP
+        if new:
+            self._grids[False].addWidget(self._headings[group], line, 0, 1, 2)
+        return line
+
+    def _show_rows(self) -> None:
+        keys = {key for entry in self._rows.values() for key in entry.when} & self.editors.keys()
+        values = {key: self.editors[key].value for key in keys}
+        groups = set()
+        for widget, entry in self._rows.items():
+            applies = all(values[key] in kept for key, kept in entry.when.items() if key in values)
+            visible = entry.wanted and applies
+            groups |= {entry.group} if visible and not entry.essential else set()
+            if entry.shown != visible:
+                entry.shown = visible
+                for each in entry.caption, widget:
+                    each.setVisible(visible)
+        for group, heading in self._headings.items():
+            heading.setVisible(group in groups)

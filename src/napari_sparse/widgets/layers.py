@@ -7,10 +7,13 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from napari_sparse.core.dataset import GRID_AXES, MICROMETRE, PIXEL, Dataset, default_axes
+from napari_sparse.core.dataset import GRID_AXES, MICROMETRE, Dataset, default_axes
+from napari_sparse.io.channel_layers import join_channels
+from napari_sparse.io.layers import layer_axes, layer_dataset, stands_for
 
 METADATA_KEY = "napari_sparse"
-_AXIS_WORDS = {"time": "T", "frame": "T", "channel": "C", "position": "P", "component": "V"}
+# Larger channels are joined lazily, so that the GUI thread does not copy them.
+_COPIED_BYTES = 2**23
 
 
 def own_metadata(layer: Any) -> dict[str, Any]:
@@ -23,29 +26,19 @@ def array_of(layer: Any) -> Any:
     shown = layer.data[0] if getattr(layer, "multiscale", False) else layer.data
     # A layer may show only part of its dataset, such as a complex array's magnitude.
     whole = own_metadata(layer).get("dataset")
-    return shown if whole is None or _replaced(whole.data, shown) else whole.data
-
-
-def _replaced(whole: Any, shown: Any) -> bool:
-    """Return whether a layer that showed a complex array's magnitude has been given other data."""
-    if whole.dtype.kind != "c":
-        return False
-    if whole.shape != shown.shape or not isinstance(whole, np.ndarray):
-        return whole.shape != shown.shape or isinstance(shown, np.ndarray)
-    sample = tuple(slice(length // 2 % 7, None, 7) for length in whole.shape)
-    return not np.allclose(abs(whole[sample]), shown[sample], 1e-4, 0, equal_nan=True)
+    return whole.data if whole is not None and stands_for(whole.data, shown) else shown
 
 
 def axes_of(layer: Any) -> str:
     """Return the letters of a layer's axes: from its reader, its axis labels or its rank."""
-    colour = "S" if getattr(layer, "rgb", False) else ""
-    noted = own_metadata(layer).get("axes", "")
-    if len(noted) == layer.ndim + len(colour):
-        return noted
-    labels = [_AXIS_WORDS.get(label.lower(), label.upper()) for label in layer.axis_labels]
-    if set(labels) <= set("PTCZYXV") and len(set(labels)) == layer.ndim:
-        return "".join(labels) + colour
-    return default_axes(layer.ndim) + colour
+    arguments = _arguments(layer)
+    return layer_axes(arguments, layer.ndim) or default_axes(layer.ndim) + "S" * arguments["rgb"]
+
+
+def axes_guessed(layer: Any) -> bool:
+    """Return whether neither its file nor its axis labels say what a layer's outer axes are."""
+    guessed = own_metadata(layer).get("metadata", {}).get("axes_guessed")
+    return layer.ndim > 2 and bool(guessed or layer_axes(_arguments(layer), layer.ndim) is None)
 
 
 def to_dataset(layer: Any, axes: str = "") -> Dataset:
@@ -53,20 +46,40 @@ def to_dataset(layer: Any, axes: str = "") -> Dataset:
     data = array_of(layer)
     if not isinstance(data, np.ndarray | dask.array.Array):
         data = dask.array.from_array(data, name=False)
-    axes = Dataset(data, axes.upper() or axes_of(layer)).axes
-    grid = [index for index, axis in enumerate(axes[: layer.ndim]) if axis in GRID_AXES]
-    factors = [_micrometres(layer.units[index]) for index in grid]
-    noted = own_metadata(layer)
-    recipe = noted.get("recipe")
-    return Dataset(
-        data,
-        axes,
-        spacing=tuple(abs(layer.scale[i]) * (f or 1) for i, f in zip(grid, factors, strict=True)),
-        units=tuple(MICROMETRE if factor else PIXEL for factor in factors),
-        origin=tuple(layer.translate[i] * (f or 1) for i, f in zip(grid, factors, strict=True)),
-        extras=noted.get("extras", {}),
-        metadata={**noted.get("metadata", {}), **({"recipe": recipe} if recipe else {})},
-    )
+    return layer_dataset(data, _arguments(layer), axes.strip().upper() or axes_of(layer))
+
+
+def _arguments(layer: Any) -> dict[str, Any]:
+    names = "metadata", "axis_labels", "scale", "translate", "units"
+    return {"rgb": getattr(layer, "rgb", False), **{name: getattr(layer, name) for name in names}}
+
+
+def channels_of(layer: Any, available: Sequence[Any]) -> list[Any]:
+    """Return the layers that are a file's channels along with `layer`, in their order."""
+    group = own_metadata(layer).get("group")
+    found = {
+        own_metadata(each)["channel"]: each
+        for each in (*reversed(available), layer)
+        if group and own_metadata(each).get("group") == group
+        if array_of(each).shape == array_of(layer).shape
+    }
+    return [found[index] for index in sorted(found)] or [layer]
+
+
+def are_channels(layers: Sequence[Any]) -> bool:
+    """Return whether several layers are the channels of one file, in their order."""
+    return len(layers) > 1 and channels_of(layers[0], layers) == list(layers)
+
+
+def joined_channels(layers: Sequence[Any], axes: str = "") -> Dataset:
+    """Describe the layers of a file's channels as one dataset. `axes` are those of each layer."""
+    channels = [to_dataset(each, axes) for each in layers]
+    if "C" in channels[0].axes:
+        raise ValueError("The layers are channels already. Leave C out of Axes.")
+    if isinstance(channels[0].data, np.ndarray) and channels[0].data.nbytes > _COPIED_BYTES:
+        channels = [replace(c, data=dask.array.from_array(c.data, name=False)) for c in channels]
+    where = own_metadata(layers[0])["joined"].index("C")
+    return join_channels(channels, f"{channels[0].axes[:where]}C{channels[0].axes[where:]}")
 
 
 def stack(datasets: Sequence[Dataset], axis: str) -> Dataset:
@@ -160,6 +173,23 @@ class Anchor:
             np.array(layer.affine.affine_matrix),
         )
 
+    def calibrated(self, steps: Mapping[str, float]) -> "Anchor":
+        """Return this place with a new length of a step, in µm, along some of its axes."""
+        scale = [steps.get(axis, old) for axis, old in zip(self.axes, self.scale, strict=True)]
+        scale = np.copysign(scale, self.scale).tolist()
+        units = [
+            MICROMETRE if a in steps else u for a, u in zip(self.axes, self.units, strict=True)
+        ]
+        translate = np.multiply(self.translate, scale) / self.scale
+        return replace(self, scale=tuple(scale), translate=tuple(translate), units=tuple(units))
+
+    def moved(self, point: Sequence[float], axes: Sequence[str]) -> dict[str, int]:
+        """Return by how many samples the viewer's `point` lies beyond this place, along `axes`."""
+        here = zip(
+            self.axes[::-1], point[::-1], self.translate[::-1], self.scale[::-1], strict=False
+        )
+        return {axis: round((at - start) / step) for axis, at, start, step in here if axis in axes}
+
     def place(self, axes: str) -> tuple[str, dict[str, Any]]:
         """Return the axes of a layer that overlays the input, and the arguments that place it.
 
@@ -184,8 +214,3 @@ class Anchor:
             "rotate": rotate,
             "affine": affine,
         }
-
-
-def _micrometres(unit: Any) -> float | None:
-    """Return the length of a pint unit in µm, or None if it is no length."""
-    return float((1 * unit).m_as("micrometer")) if unit.is_compatible_with("micrometer") else None

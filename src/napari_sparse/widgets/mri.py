@@ -21,6 +21,8 @@ class MriWidget(LiveWidget):
         image, axes = frame.output.data, frame.output.axes
         cyclic = {"colormap": "twilight_shifted"}
         return [
-            View("phase", np.angle(image), axes, style=cyclic, contrast=(-np.pi, np.pi)),
+            View(
+                "phase", np.angle(image), axes, style=cyclic, contrast=(-np.pi, np.pi), unit="rad"
+            ),
             image_view(self.output_name, np.abs(image), axes, colormap=self.colormap),
         ]

@@ -2,61 +2,43 @@
 
 The worker returns as soon as there is nothing to do and the run stays here, warm. An idle widget
 therefore holds no thread of Qt's small pool, and nothing waits when the application exits.
+
+While the automatic choices are made, the worker advances a draft. The final run takes only the
+user's τ from it, so its result does not depend on when the choices arrived.
 """
 
 import logging
 import threading
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.packing import pack
-from napari_sparse.core.watch import Cancelled, checkpoint, watching
-from napari_sparse.methods.base import Method, Result, Values, step_limit
+from napari_sparse.core.watch import Cancelled, Watcher, checkpoint, watching
+from napari_sparse.methods.base import Values, step_limit
 from napari_sparse.solvers.run import Run
+from napari_sparse.widgets.choosing import Chooser
+from napari_sparse.widgets.jobs import Frame, Job, News, explain
+
+__all__ = ["Frame", "Job", "News", "Session", "explain"]
 
 _SHORTEST_INTERVAL = 0.1
 # Frames lie this many times as far apart as it takes to prepare, paint and draw one.
 _WORK_PER_DISPLAY = 8
 # A longer stall of the GUI thread has some other cause than a frame.
 _LONGEST_STALL = 0.3
-
-
-@dataclass(frozen=True)
-class Job:
-    """What to solve: a method, one frame of a dataset, and the user's options and inputs."""
-
-    method: Method[Any]
-    dataset: Dataset
-    position: Mapping[str, int]
-    options: Values
-    inputs: Values
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One iterate, copied out of the solver. A preview has no `result`."""
-
-    source: Dataset
-    output: Dataset
-    result: Result | None
-    automatic_tau: float | None = None
-
-
-@dataclass
-class News:
-    """What the worker has posted since the mailbox was last emptied."""
-
-    frame: Frame | None = None
-    views: Any = None
-    status: str | None = None
-    error: str | None = None
-    residuals: list[float] = field(default_factory=list)
-    busy: bool = False
+# Choices that arrive within this many seconds need no draft.
+_GRACE = 0.1
+# A draft takes the cores from the choices, so it rests after this many steps with one τ.
+_DRAFT_STEPS = 20
+# The final run's first steps look worse than the draft, which stays on screen meanwhile.
+_UNSEEN_STEPS = 5
 
 
 class Session:
@@ -70,28 +52,41 @@ class Session:
         Turns a frame into what is shown. It is called on the worker's thread.
     previous
         An idle session on a similar frame, whose state the run starts from.
+    sketch
+        Whether the draft is all that is wanted.
+
+    Attributes
+    ----------
+    checks_all
+        Whether passing iterates are checked too, and not only those at which the run rests.
     """
 
     def __init__(
-        self, job: Job, render: Callable[[Frame], Any], previous: "Session | None" = None
+        self,
+        job: Job,
+        render: Callable[[Frame], Any],
+        previous: "Session | None" = None,
+        *,
+        sketch: bool = False,
     ) -> None:
         self.job = job
-        self.paused = False
+        self.paused = self.checks_all = False
         self._render: Callable[[Frame], Any] | None = render
         self._previous = previous._run if previous else None
+        self._sketch = sketch
         self._lock = threading.Lock()
         self._news = News()
-        self._busy = False
+        self._busy = self._steered = self._redraw = self._drafting = False
         self._tau: float | None = None
-        self._redraw = False
         self._run: Run | None = None
-        self._steps_left = 0
+        self._first_tau = 0.0
+        self._steps = self._unseen = 0
         self._posted = self._cost = self._stall = 0.0
 
-    def steer(self, tau: float) -> None:
-        """Ask for a new τ. Only the newest request counts."""
+    def steer(self, tau: float | None) -> None:
+        """Ask for a new τ, or with None for the run's own. Only the newest request counts."""
         with self._lock:
-            self._tau = tau
+            self._tau, self._steered = tau, True
 
     def redraw(self) -> None:
         """Ask for the present iterate to be rendered again."""
@@ -134,8 +129,8 @@ class Session:
 
         try:
             with watching(watch):
-                run = self._run or self._start()
-                while self._turn(run):
+                run = self._run or self._start(watch)
+                while self._turn(run, leave=True):
                     pass
         except Exception as error:
             self.cancel()
@@ -143,72 +138,117 @@ class Session:
                 self._news.error = None if isinstance(error, Cancelled) else explain(error)
                 self._busy = False
 
-    def _start(self) -> Run:
-        job = self.job
+    def _start(self, watch: Watcher) -> Run:
+        job, method = self.job, self.job.method
         checkpoint("Starting")
-        self._source, self._settings, inputs = job.method.prepare(
+        self._source, self._settings, inputs = method.prepare(
             job.dataset, job.position, job.options, job.inputs
         )
         # Packed once, not with every frame. What the dataset itself supplies is not part of it.
         self._packed = {name: pack(inputs[name]) for name in job.inputs if name in inputs}
         arguments = self._source.data, self._settings, inputs
-        if self._previous is None and (quick := job.method.preview(*arguments)) is not None:
-            self._post(quick)
-        run = job.method.start(*arguments)
-        if previous := self._previous:
-            run.warm_start(previous)
-        self._steps_left = step_limit(self._settings)
-        with self._lock:
-            self._previous = None
-            self._run = run if self._render else None
-        return run
+        if self._sketch:
+            return self._adopt(method.draft(*arguments) or method.start(*arguments), draft=True)
+        if (previous := self._previous) or step_limit(self._settings) == 1:
+            run = method.start(*arguments)
+            if previous:
+                run.warm_start(previous)
+            return self._adopt(run, draft=False)
+        chooser = Chooser(partial(method.start, *arguments), watch)
+        try:
+            if not chooser.wait(_GRACE):
+                self._steer_draft(chooser, inputs)
+            return self._adopt(chooser.result(), draft=False)
+        finally:
+            chooser.wait(None)
 
-    def _turn(self, run: Run) -> bool:
-        """Do one piece of work; when there is none, give up the worker and return False."""
+    def _steer_draft(self, chooser: Chooser, inputs: Values) -> None:
+        """Advance a draft until the choices are made. If it fails, they alone say what is wrong."""
+        try:
+            with chooser.held():
+                if (draft := self._draft(inputs)) is None:
+                    return
+                self._turn(self._adopt(draft, draft=True))
+            while not chooser.wait(0):
+                with chooser.held() if self._steered else nullcontext():
+                    worked = self._turn(draft)
+                if not worked:
+                    checkpoint()
+                    chooser.wait()
+        except Cancelled:
+            raise
+        except Exception:
+            logging.getLogger(__name__).info("The draft failed", exc_info=True)
+
+    def _draft(self, inputs: Values) -> Run | None:
+        """Return the method's draft, or a run on earlier choices; without both, show a preview."""
+        method, data, settings = self.job.method, self._source.data, self._settings
+        if (draft := method.draft(data, settings, inputs)) is not None:
+            return draft
+        if self.job.guess and getattr(settings, "tau", None) == "auto":
+            guessed = method.settings.create({**dict(settings), **self.job.guess})
+            return method.start(data, guessed, inputs)
+        if (quick := method.preview(data, settings, inputs)) is not None:
+            self._post(method.describe(self._source, np.asarray(quick), settings), None, draft=True)
+        return None
+
+    def _adopt(self, run: Run, *, draft: bool) -> Run:
         with self._lock:
-            tau, self._tau = self._tau, None
-            redraw, self._redraw = self._redraw, False
-            active = not (self.paused or run.converged) and self._steps_left > 0
-            if tau is None and not (redraw or active):
-                self._busy = False
-                return False
+            self._unseen = min(self._steps, _UNSEEN_STEPS)
+            self._previous, self._run = None, run if self._render else None
+            self._drafting, self._first_tau, self._steps = draft, run.tau, 0
+            self._posted, self._news.residuals = 0.0, []
+            tau = self._tau
         if tau is not None:
             run.tau = tau
-            self._steps_left = step_limit(self._settings)
-        if not self.paused and not run.converged and self._steps_left:
+        return run
+
+    def _resting(self, run: Run) -> bool:
+        limit = step_limit(self._settings)
+        limit = min(limit, _DRAFT_STEPS) if self._drafting else limit
+        return self.paused or run.converged or self._steps >= limit
+
+    def _turn(self, run: Run, *, leave: bool = False) -> bool:
+        """Do one piece of work. When there is none, return False; with `leave`, as the last act."""
+        with self._lock:
+            steered, self._steered = self._steered, False
+            redraw, self._redraw = self._redraw, False
+            tau = self._first_tau if self._tau is None else self._tau
+            if not (steered or redraw) and self._resting(run):
+                self._busy = not leave
+                return False
+        if steered:
+            run.tau, self._steps, self._unseen = tau, 0, 0
+        if not self._resting(run):
             run.step()
-            self._steps_left -= 1
+            self._steps += 1
             with self._lock:
                 self._news.residuals.append(run.residual)
                 pause = max(_SHORTEST_INTERVAL, _WORK_PER_DISPLAY * (self._cost + self._stall))
                 due = self._news.frame is None and time.perf_counter() >= self._posted + pause
-            redraw |= due or tau is not None or run.converged or not self._steps_left
+            redraw |= (due and self._steps >= self._unseen) or steered or self._resting(run)
         if redraw:
-            start = time.perf_counter()
-            result = self.job.method.result(run, self._settings)
-            if self._packed:
-                result.recipe["steps"][0]["inputs"] = self._packed
-            self._post(result.data, result, run.automatic_tau)
-            with self._lock:
-                self._posted = time.perf_counter()
-                self._cost, self._stall = self._posted - start, 0.0
+            self._show(run)
         return True
 
-    def _post(self, data: Any, result: Result | None = None, tau: float | None = None) -> None:
-        output = self.job.method.describe(self._source, np.asarray(data), self._settings)
-        frame = Frame(self._source, output, result, tau)
+    def _show(self, run: Run) -> None:
+        start, method, draft = time.perf_counter(), self.job.method, self._drafting
+        checked = not draft and (self.checks_all or self._resting(run))
+        result = method.result(run, self._settings, checked=checked)
+        if self._packed:
+            result.recipe["steps"][0]["inputs"] = self._packed
+        output = method.dataset_of(self._source, result, self._settings)
+        automatic = self._first_tau if draft else run.automatic_tau
+        self._post(output, result, automatic, draft=draft, checked=checked, steps=self._steps)
+        with self._lock:
+            self._posted = time.perf_counter()
+            self._cost, self._stall = self._posted - start, 0.0
+
+    def _post(self, output: Dataset, *fields: Any, **named: Any) -> None:
+        frame = Frame(self._source, output, *fields, **named)
         if (render := self._render) is None:
             raise Cancelled
         views = render(frame)
         with self._lock:
-            self._news.frame, self._news.views, self._news.status = frame, views, None
-
-
-def explain(error: BaseException) -> str:
-    """Return the sentence that a widget shows for an exception; log the unexpected ones."""
-    if isinstance(error, ValueError | OSError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "There is not enough memory. Pick a region, or use the command with --memory."
-    logging.getLogger(__name__).info("The solver failed", exc_info=error)
-    return f"The solver failed: {type(error).__name__}: {error}"
+            self._news.frame, self._news.views = frame, views
+            self._news.status = self._news.status if frame.draft else None

@@ -1,22 +1,27 @@
 """The upper half of every widget: the input layers and options, gathered into a job."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 from napari.layers import Image, Labels, Points, Shapes
-from qtpy.QtWidgets import QCheckBox, QLineEdit, QWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QWidget
 
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.methods import get_method
 from napari_sparse.methods.base import Input
+from napari_sparse.priors.dictionaries.atoms import PRIORS
 from napari_sparse.widgets import layers, memory
+from napari_sparse.widgets.calibration import adopt_file
+from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button, row
-from napari_sparse.widgets.form import Form, LayerPicker, label_for
+from napari_sparse.widgets.form import Form, LayerPicker, label_for, narrow
+from napari_sparse.widgets.jobs import Job
 from napari_sparse.widgets.layers import Anchor, own_metadata
-from napari_sparse.widgets.session import Job
 
 _LAYER_TYPES = {"image": Image, "mask": Labels, "points": Points}
+_SCALES = ("pixel_size", "spacing")
 
 
 class SourceWidget(QWidget):
@@ -33,22 +38,34 @@ class SourceWidget(QWidget):
     """The options that are kept between launches: the optics."""
     own_controls: ClassVar[tuple[str, ...]] = ()
     """The options for which the subclass makes its own controls."""
+    display_options: ClassVar[tuple[str, ...]] = ()
+    """The options that take effect at once, so that their change does not outdate a result."""
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.viewer = viewer
         self.method = get_method(self.method_name)
         self.form = Form()
-        self.source = LayerPicker(self.accepts, optional=False)
+        self.source = LayerPicker(self.accepts, optional=False, joins=self.stack_axis != "V")
         self.inputs = {each.name: _picker_for(each) for each in self.method.inputs}
-        self.region = LayerPicker(lambda layer: isinstance(layer, Shapes))
+        self.region = LayerPicker(_is_users_shapes)
+        self.channel = QComboBox()
         self.axes = QLineEdit()
         self.follow = QCheckBox()
         self.pickers = [self.source, self.region, *self.inputs.values()]
         """Every picker that is kept up to date with the layer list. Subclasses may add to it."""
+        self.edits: Counter[Any] = Counter()
+        """How often each layer's data has changed, by the layer's ``unique_id``."""
         self._from_layer: list[str] = []
         self._fill_form()
-        self.form.set_values(self._recalled())
+        self.form.set_values(self._recalled(), "memory")
+
+    @property
+    def joined_axis(self) -> str:
+        """The axis along which the picked layers are joined; empty for a single layer."""
+        picked = self.source.layers
+        channels = self.source.joins and layers.are_channels(picked)
+        return "C" if channels else self.stack_axis * (len(picked) > 1)
 
     def accepts(self, layer: Any) -> bool:
         """Return whether a layer can be the data."""
@@ -62,14 +79,21 @@ class SourceWidget(QWidget):
 
     def dataset(self) -> Dataset:
         """Describe the picked layers. This runs on the GUI thread, so it must be quick."""
-        if not self.source.layers:
+        if not (picked := self.source.layers):
             raise ValueError(f"Open an image and pick it under “{self.source_label}” first.")
-        datasets = [layers.to_dataset(each, self.axes.text()) for each in self.source.layers]
+        if layers.are_channels(picked):
+            return layers.joined_channels(picked, self.axes.text())
+        datasets = [layers.to_dataset(each, self.axes.text()) for each in picked]
         return layers.stack(datasets, self.stack_axis) if len(datasets) > 1 else datasets[0]
+
+    def input_layer(self) -> Any:
+        """Return the layer of the picked channel, or else the first picked layer, or None."""
+        picked, index = self.source.layers, self.channel.currentIndex()
+        return picked[index] if 0 <= index < len(picked) else self.source.layer
 
     def grid_layer(self) -> Any:
         """Return the layer whose data coordinates are the dataset's indices."""
-        return self.source.layer
+        return self.input_layer()
 
     def options(self) -> dict[str, Any]:
         """Return the options as entered."""
@@ -86,6 +110,8 @@ class SourceWidget(QWidget):
             if isinstance(layer := picker.layer, Points):
                 world = [layer.data_to_world(point) for point in layer.data]
                 arrays[name] = np.array([self.source.layer.world_to_data(each) for each in world])
+            elif len(picker.layers) > 1:
+                arrays[name] = np.asarray(layers.joined_channels(picker.layers).data)
             elif layer is not None:
                 arrays[name] = layers.array_of(layer)
         return arrays
@@ -95,9 +121,9 @@ class SourceWidget(QWidget):
 
         With `newest`, it is the last time point instead of the one on screen.
         """
+        self.form.check()
         dataset, options, inputs = self.dataset(), self.options(), self.input_arrays()
-        layer = self.grid_layer()
-        joined = self.stack_axis if len(self.source.layers) > 1 else ""
+        layer, joined = self.grid_layer(), self.joined_axis
         shown = dataset.at(dict.fromkeys(joined, 0))
         frame_axes = self.method.frame_axes(dataset, options, inputs)
         position = layers.current_position(self.viewer, layer, shown, frame_axes)
@@ -105,38 +131,64 @@ class SourceWidget(QWidget):
             position["T"] = dataset.sizes["T"] - 1
         start = dict(position)
         if joined and joined not in frame_axes:
-            position[joined] = 0
+            position[joined] = max(self.channel.currentIndex(), 0)
+        job = Job(self.method, dataset, position, options, inputs)
         if self.region.layer is not None:
             region = layers.region_of(self.region.layer, layer, dataset)
-            for each in self.method.inputs:
-                if each.name in inputs and each.kind == "points" and len(inputs[each.name]):
-                    inputs[each.name][:, -2:] -= region["Y"].start, region["X"].start
-                elif each.name in inputs and (each.aligned or each.kind == "mask"):
-                    inputs[each.name] = layers.crop_companion(inputs[each.name], dataset, region)
-            dataset = layers.crop(dataset, region)
+            job = job.cropped(region)
             start.update({axis: span.start for axis, span in region.items()})
-        anchor = Anchor.of(layer, shown.axes[: layer.ndim], start)
-        return Job(self.method, dataset, position, options, inputs), anchor
+        return job, Anchor.of(layer, shown.axes[: layer.ndim], start)
+
+    def premises(self, position: Mapping[str, int] | None = None) -> Premises:
+        """Return what a result would now be made from."""
+
+        def identity(picker: LayerPicker) -> list[Any]:
+            return [(each.unique_id, self.edits[each.unique_id]) for each in picker.layers]
+
+        values = {k: v for k, v in self.form.values().items() if k not in self.display_options}
+        values |= {name: identity(picker) for name, picker in self.inputs.items()}
+        values |= {self.source_label: identity(self.source), "axes": self.axes.text()}
+        return Premises(values, identity(self.region), dict(position or {}))
 
     def refresh_pickers(self, source: Any = None) -> None:
-        """List the viewer's layers again; `source` becomes the data if it is given."""
+        """List the viewer's layers again; `source` becomes the data, with its other channels."""
         available = list(self.viewer.layers)
         for picker in self.pickers[1:]:
             picker.refresh(available)
-        self.source.refresh(available, None if source is None else [source])
+        pick = None if source is None else [source]
+        if pick and self.source.joins:
+            pick = layers.channels_of(source, available)
+        self.source.refresh(available, pick)
 
     def read_layer(self) -> None:
         """Show the options that the picked layer supplies, in place of the last layer's."""
         self.form.reset(self._from_layer)
-        self.form.set_values({k: v for k, v in self._recalled().items() if k in self._from_layer})
+        recalled = {k: v for k, v in self._recalled().items() if k in self._from_layer}
+        self.form.set_values(recalled, "memory")
         self._from_layer = []
-        if (layer := self.source.layer) is not None:
-            self.axes.setPlaceholderText(layers.axes_of(layer))
-            noted = own_metadata(layer).get("options", {})
-            supplied = {**self.method.calibration(self.dataset()), **noted}
+        layer = self.source.layer
+        guessed = layer is not None and layers.axes_guessed(layer)
+        self.form.move_row(self.axes, essential=guessed)
+        if layer is not None:
+            self.axes.setPlaceholderText(layers.axes_of(layer) + " (guessed)" * guessed)
+            noted = own_metadata(layer)
+            supplied = {**self.method.calibration(self.dataset()), **noted.get("options", {})}
             self.set_options(supplied)
+            typed = _SCALES if noted.get("typed_scale") else ()
+            self.form.set_values({k: v for k, v in supplied.items() if k not in typed}, "file")
             self._from_layer = list(supplied)
             self.pick_named_inputs()
+
+    def list_channels(self) -> None:
+        """Offer the picked channels, if the method solves them one by one."""
+        picked = self.source.layers
+        apart = self.joined_axis == "C" and not self.stack_axis
+        self.channel.blockSignals(True)
+        self.channel.clear()
+        for layer in picked if apart else ():
+            self.channel.addItem(layer.name.removeprefix(own_metadata(layer)["title"]).strip())
+        self.channel.blockSignals(False)
+        self.form.show_row(self.channel, apart)
 
     def pick_named_inputs(self) -> None:
         """Pick the layers that the data's metadata names as its inputs, as a sample's does."""
@@ -147,14 +199,20 @@ class SourceWidget(QWidget):
 
     def remember_optics(self) -> None:
         """Store the optics that the user entered, and not those that came with a layer."""
-        options = self.options()
-        entered = {k: options.get(k) for k in self.remembered if k not in self._from_layer}
+        options, origins = self.options(), self.form.origins
+        entered = {k: options.get(k) for k in self.remembered if origins.get(k) != "file"}
         if entered:
             memory.remember(self.method_name, {**self._recalled(), **entered})
 
     def _recalled(self) -> dict[str, Any]:
         stored = memory.recall(self.method_name)
-        return {name: stored[name] for name in self.remembered if stored.get(name) is not None}
+        defaults = {each.name: each.default for each in self.method.settings.options()}
+        return {k: stored[k] for k in self.remembered if stored.get(k) not in (None, defaults[k])}
+
+    def _adopt_files(self) -> None:
+        for picker in self.source, *self.inputs.values():
+            for layer in picker.layers:
+                adopt_file(self.viewer, layer)
 
     def _pick_selected(self) -> None:
         chosen = [each for each in self.viewer.layers if each in self.viewer.layers.selection]
@@ -162,6 +220,8 @@ class SourceWidget(QWidget):
 
     def _fill_form(self) -> None:
         form, source = self.form, self.source
+        for picker in self.source, *self.inputs.values():
+            picker.picked.connect(self._adopt_files)
         if self.stack_axis:
             help = "Join the layers that are selected in the layer list, from the bottom up."
             self.join = button("Selected", help, self._pick_selected)
@@ -169,22 +229,45 @@ class SourceWidget(QWidget):
             source.layout().setStretch(0, 1)
             self.source.setToolTip(self.source_help)
         form.add_row(self.source_label, source, self.source_help, essential=True)
+        help = "The channel that Run solves. Each keeps its own τ for Apply to all frames."
+        narrow(self.channel)
+        form.add_row("Channel", self.channel, help, essential=True)
+        form.show_row(self.channel, False)
+        help = "The layer's axes, if they are guessed wrongly: T time, C channel, Z, Y, X."
+        form.add_row("Axes", self.axes, help, group="Layer")
         for essential in True, False:
             for option in self.method.settings.options():
                 if option.essential == essential and option.name not in ("tau", *self.own_controls):
                     form.add_option(option)
             for each in self.method.inputs:
                 if each.essential == essential:
-                    picker = self.inputs[each.name]
-                    form.add_row(label_for(each.name), picker, each.help, essential=essential)
+                    self._add_input(each)
         if self.has_region:
             help = "A Shapes layer. Only its newest rectangle is solved, for quick tuning."
             form.add_row("Region", self.region, help, essential=True)
-        help = "The layer's axes, if they are guessed wrongly: T time, C channel, Z, Y, X."
-        form.add_row("Axes", self.axes, help)
         help = "Solve again whenever the layer's data is replaced, starting from the last solution."
-        form.add_row("Follow the layer", self.follow, help)
+        form.add_row("Follow the layer", self.follow, help, group="Layer")
+
+    def _add_input(self, each: Input) -> None:
+        atoms = each.name == "dictionary"
+        self.form.add_row(
+            label_for(each.name),
+            self.inputs[each.name],
+            each.help,
+            essential=each.essential,
+            group="Dictionary" if atoms else "Other layers",
+            when={"prior": tuple(PRIORS)} if atoms else {},
+        )
+
+
+def _is_users_shapes(layer: Any) -> bool:
+    return isinstance(layer, Shapes) and "output" not in own_metadata(layer)
 
 
 def _picker_for(each: Input) -> LayerPicker:
-    return LayerPicker(lambda layer: isinstance(layer, _LAYER_TYPES[each.kind]))
+    kind = _LAYER_TYPES[each.kind]
+
+    def accepts(layer: Any) -> bool:
+        return isinstance(layer, kind) and own_metadata(layer).get("output") != "profile"
+
+    return LayerPicker(accepts, joins=kind is Image)

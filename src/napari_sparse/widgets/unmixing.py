@@ -14,6 +14,7 @@ class UnmixingWidget(LiveWidget):
     source_help = "The measurements that mix the sources: one stack, or one layer for each."
     stack_axis = "C"
     output_name = "sources"
+    output_unit = "counts"
     colormap = "inferno"
 
     def __init__(self, napari_viewer: Any) -> None:
