@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from napari_sparse.operators.convolution import Support
@@ -10,17 +11,18 @@ SUPPORT = Support((14, 15), (15, 16))
 DATA = SUPPORT.embed(RNG.poisson(5, SUPPORT.field))
 
 
-def start(tau):
-    return RichardsonLucy(SUPPORT, SUPPORT.transfer(PSF), DATA, tau, 1e-3)
+def start(tau, data=DATA):
+    return RichardsonLucy(SUPPORT, SUPPORT.transfer(PSF), data, tau, 1e-3)
 
 
-def test_the_steps_agree_with_numpy():
-    x = np.full(DATA.shape, np.nanmean(DATA))
-    seen = ndimage.correlate(np.isfinite(DATA) * 1.0, PSF, mode="wrap")
+@pytest.mark.parametrize("data", [DATA, np.nan_to_num(DATA, nan=4), np.roll(DATA, (3, 2), (0, 1))])
+def test_the_steps_agree_with_numpy(data):
+    x = np.full(data.shape, np.nanmean(data))
+    seen = ndimage.correlate(np.isfinite(data) * 1.0, PSF, mode="wrap")
     for _ in range(7):
-        ratio = np.nan_to_num(DATA / ndimage.convolve(x, PSF, mode="wrap"))
+        ratio = np.nan_to_num(data / ndimage.convolve(x, PSF, mode="wrap"))
         x = x * ndimage.correlate(ratio, PSF, mode="wrap") / seen
-    run = start(1 / 7).solve(100)
+    run = start(1 / 7, data).solve(100)
     assert (run.iterations, run.converged) == (7, True)
     np.testing.assert_allclose(run.estimate, x, rtol=1e-3)
 

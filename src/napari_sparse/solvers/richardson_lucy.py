@@ -35,12 +35,17 @@ class RichardsonLucy(Run):
         self._basis = basis
         self._transfer, self._adjoint = transfer, transfer.conj()
         seen = ~np.isnan(data)
-        box = (..., *(slice(_extent(seen, axis)) for axis in basis.axes))
-        self._data, seen = np.ascontiguousarray(data[box]), seen[box]
+        if seen.all():
+            self._data, self._mean = np.ascontiguousarray(data), float(data.mean(dtype=np.float64))
+            # Hᵀ1 is then the PSF's sum.
+            light = np.full(data.shape, _first(transfer, [1] * len(basis.axes)).real, np.float32)
+        else:
+            field = [_extent(seen, axis) for axis in basis.axes]
+            self._data, seen = np.ascontiguousarray(_first(data, field)), _first(seen, field)
+            self._mean = float(self._data[seen].mean(dtype=np.float64))
+            light = basis.filter(seen.astype(np.float32), self._adjoint)
         self._field = self._data.shape[basis.axes[0] :]
-        self._mean = float(self._data.sum(dtype=np.float64, where=seen) / np.count_nonzero(seen))
-        self._rate = basis.filter(seen.astype(np.float32), self._adjoint)
-        np.reciprocal(self._rate.clip(_LEAST_SEEN, out=self._rate), out=self._rate)
+        self._rate = np.reciprocal(light.clip(_LEAST_SEEN, out=light), out=light)
         self._restart()
 
     @property
@@ -71,10 +76,15 @@ class RichardsonLucy(Run):
         return max(1 - (self._steps + 0.5) * self.tau, 0)
 
 
+def _first(array: Array, lengths: list[int]) -> Array:
+    """Return a view of the first elements along the last axes."""
+    return array[(slice(None),) * (array.ndim - len(lengths)) + tuple(map(slice, lengths))]
+
+
 def _extent(seen: Array, axis: int) -> int:
     """Return the length along `axis` up to the last place where anything is seen."""
     others = tuple(each for each in range(-seen.ndim, 0) if each != axis)
-    return seen.shape[axis] - int(seen.any(others)[::-1].argmax())
+    return seen.shape[axis] - int(np.flip(seen.any(others)).argmax())
 
 
 @kernel
