@@ -54,7 +54,7 @@ def drive(jobs: Iterable[Job], workers: Workers, progress: Progress) -> Iterator
             workers.check()
             progress(sum(job.fraction for job in active), active[0].status)
         workers.check()
-        _collect(running)
+        _collect(running, workers)
         if any(job.error is None for job in active):
             progress(sum(job.fraction for job in active), active[0].status)
 
@@ -85,10 +85,10 @@ def _fill(
     running.update({workers.submit(task, together): (job, task) for job, task in taken})
 
 
-def _collect(running: dict[Future[Result], tuple[Job, Task]]) -> None:
+def _collect(running: dict[Future[Result], tuple[Job, Task]], workers: Workers) -> None:
     for future in [future for future in running if future.done()]:
         job, task = running.pop(future)
         try:
-            job.accept(task, future.result())
+            job.accept(task, workers.result(future))
         except Exception as error:
             job.fail(error, task)

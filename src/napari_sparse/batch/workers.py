@@ -5,7 +5,7 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
@@ -24,6 +24,7 @@ _SHARE_OF_FREE = 0.8
 # dask pauses a worker at 80% of its limit, and the worker itself takes some.
 _SHARE_OF_WORKER = 0.6
 _CONNECT_SECONDS = 10
+_CHATTY = ("distributed", "distributed.client", "tornado.application")
 
 
 @dataclass(eq=False)
@@ -73,6 +74,10 @@ class Workers(ABC):
     @abstractmethod
     def close(self) -> None:
         """Stop the tasks under way and release the workers."""
+
+    def result(self, future: Future[Result]) -> Result:
+        """Return the result of a task that has ended, or raise what ended it."""
+        return future.result()
 
     def check(self) -> None:  # noqa: B027
         """Raise if no task can be finished any more."""
@@ -162,9 +167,9 @@ class Cluster(Workers):
         self._address = address
         self._exit = ExitStack()
         # dask logs, with tracebacks, the loss that `check` explains.
-        logger = logging.getLogger("distributed")
-        self._exit.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL)
+        for logger in map(logging.getLogger, _CHATTY):
+            self._exit.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         self._exit.callback(self._client.close)
         # A frame travels inside its task, so that the scheduler has it when a worker dies.
         self._exit.enter_context(
@@ -186,6 +191,11 @@ class Cluster(Workers):
         with self._connected():
             return self._executor.submit(_solve_remotely, task)
 
+    def result(self, future: Future[Result]) -> Result:
+        """Return a task's result, or raise what ended it. Tasks touch no files or sockets."""
+        with self._connected():
+            return future.result()
+
     def check(self) -> None:
         """Raise if the scheduler is gone."""
         if self._client.status != "running":
@@ -200,7 +210,7 @@ class Cluster(Workers):
         self.check()
         try:
             yield
-        except OSError:
+        except (OSError, CancelledError):
             raise self._lost() from None
         except Exception:
             self.check()
