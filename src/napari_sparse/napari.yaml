@@ -31,6 +31,12 @@ contributions:
     - id: napari-sparse.defocused_cells
       title: Open the simulated sample defocused cells
       python_name: napari_sparse.samples.phase:defocused_cells
+    - id: napari-sparse.growing_cells
+      title: Open the simulated sample growing cells
+      python_name: napari_sparse.samples.growth:growing_cells
+    - id: napari-sparse.culture_phase
+      title: Open the simulated sample phase of a culture
+      python_name: napari_sparse.samples.growth:culture_phase
     - id: napari-sparse.widefield_image
       title: Open the simulated sample widefield image
       python_name: napari_sparse.samples.deconvolution:widefield_image
@@ -100,6 +106,12 @@ contributions:
     - command: napari-sparse.defocused_cells
       key: defocused_cells
       display_name: "Phase: defocus stack of cells"
+    - command: napari-sparse.growing_cells
+      key: growing_cells
+      display_name: "Phase: growing cells (time-lapse)"
+    - command: napari-sparse.culture_phase
+      key: culture_phase
+      display_name: "Segment: phase of a culture"
     - command: napari-sparse.widefield_image
       key: widefield_image
       display_name: "Deconvolve: widefield image"

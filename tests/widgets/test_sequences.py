@@ -8,6 +8,10 @@ from tests.widgets.sequences import leftovers, play
 from tests.widgets.test_live import OPTICS, QUICK, STACK
 
 
+def defocused():
+    return [(STACK, {"metadata": {"napari_sparse": {"options": OPTICS | QUICK}}}, "image")]
+
+
 def two_channels():
     counts = np.random.default_rng(0).poisson(200 * STACK[[[0, 1], [2, 0]], :48, :48] ** 4)
     metadata = {"na": 1.2, "wavelength": [0.45, 0.52]}
@@ -16,10 +20,9 @@ def two_channels():
 
 
 def test_random_use_leaves_nothing_behind(viewer):
-    noted = {"napari_sparse": {"options": OPTICS | QUICK}}
     before = leftovers()
     for seed in range(3):
-        play(viewer, PhaseWidget, [(STACK, {"metadata": noted}, "image")], seed, length=10)
+        play(viewer, PhaseWidget, defocused(), seed, length=10)
         play(viewer, DeconvolutionWidget, two_channels(), 10 + seed, length=10)
     after = leftovers()
     assert [name for name in after if after.count(name) > before.count(name)] == []

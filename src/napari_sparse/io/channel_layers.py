@@ -82,7 +82,7 @@ def join_channels(channels: Sequence[Dataset], axes: str) -> Dataset:
         metadata["warnings"] = list(dict.fromkeys(warnings))
     extras = dict(channels[0].extras)
     for key, array in extras.items():
-        parts = [each.extras.get(key) for each in channels]
+        parts: list[Any] = [each.extras.get(key) for each in channels]
         if all(np.shape(part) == channels[0].data.shape for part in parts):
             extras[key] = array if parts[-1] is array else np.stack(parts, axes.index("C"))
     data = np.stack([each.data for each in channels], axes.index("C"))

@@ -48,8 +48,9 @@ class LiveWidget(RunningWidget):
         self.axes.textChanged.connect(self._check)
         self.form.changed.connect(self._option_changed)
         self.notices.remedy_chosen.connect(self._remedy)
-        for picker in self.region, *self.inputs.values():
-            picker.picked.connect(self._check)
+        self.region.picked.connect(self._check)
+        for picker in self.inputs.values():
+            picker.picked.connect(self._input_picked)
         self.destroyed.connect(self.links.drop)
         self._attach()
 
@@ -128,6 +129,10 @@ class LiveWidget(RunningWidget):
     def _check(self, *_: Any) -> None:
         self.check_outdated()
 
+    def _input_picked(self) -> None:
+        self.control.option_changed("")
+        self.check_outdated()
+
     def _sliders_moved(self) -> None:
         if self.control.shown and self.control.shown.position:
             self.check_outdated()
@@ -192,8 +197,8 @@ class LiveWidget(RunningWidget):
         self.series, self._channel = None, 0
         self._other_channels.clear()
         self.notices.set_warnings(())
-        self.list_channels()
         self.axes.clear()
+        self.list_channels()
         self.tau.reset()
         self._settle()
         self._read_layer()
@@ -206,7 +211,7 @@ class LiveWidget(RunningWidget):
         self.comparison.restore()
         self._other_channels[self._channel] = self.outputs, self.tau.state, control.chosen
         control.forget(choices=False)
-        blank = Outputs(self.viewer), (None,) * 3, {}
+        blank: Any = Outputs(self.viewer), (None,) * 3, {}
         self.outputs, tau, control.chosen = self._other_channels.pop(index, blank)
         self._channel = control.channel = index
         self.tau.restore(tau)

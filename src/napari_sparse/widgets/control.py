@@ -78,7 +78,7 @@ class Control:
         self.shown: Premises | None = None
         self.channel = 0
         self.stage, self.progress = "", 0.0
-        self._seen: dict[int, tuple[Values, Values]] = {}
+        self._seen: dict[int, tuple[Values, dict[str, Any]]] = {}
 
     def begin(
         self, job: Job, premises: Premises, render: Callable[[Frame], Any], *, warm: bool
@@ -88,6 +88,7 @@ class Control:
         job = replace(job, guess=self.seen(premises).get(self.channel, {}))
         session = Session(job, render, self.session if warm else None)
         self.drop()
+        self.chosen = {k: v for k, v in self.chosen.items() if job.options.get(k) == v}
         self.session, self.begun, self.choosing = session, premises, True
         self.stage, self.progress = "Starting", 0.0
         return session
@@ -120,13 +121,14 @@ class Control:
         if first:
             self.chosen |= shared_choices(self.session.job.method, step)
             self.chosen.pop("tau", None)
-        tau = {"tau": frame.result.tau} if "tau" in step["settings"] else {}
-        self._seen[self.channel] = self.begun.settings, {**self.chosen, **tau}
+            self._seen[self.channel] = self.begun.settings, dict(self.chosen)
+        if "tau" in step["settings"]:
+            self._seen[self.channel][1]["tau"] = frame.result.tau
         return first
 
     def seen(self, now: Premises) -> dict[int, Values]:
         """Return each channel's choices of series scope that were on screen and still hold."""
-        return {key: seen for key, (made, seen) in self._seen.items() if made == now.settings}
+        return {key: {**seen} for key, (made, seen) in self._seen.items() if made == now.settings}
 
     def advance(self, news: News) -> None:
         """Update `stage` and `progress`."""

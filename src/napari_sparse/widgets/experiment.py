@@ -148,7 +148,8 @@ class ExperimentPanel(RecipeButtons):
         widget = self._widget
         layers = [(anchor.name, widget.colormap)]
         if widget.channel.count():
-            layers = [(each.name, each.colormap) for each in widget.source.layers]
+            own = None if widget.colormap == "gray" else widget.colormap
+            layers = [(each.name, own or each.colormap) for each in widget.source.layers]
         return Look(widget.output_name, widget.output_unit, layers)
 
     def _show_result(

@@ -86,6 +86,10 @@ class Lens:
         self.patch, self._shown = news.views, (news.frame.result.tau, news.frame.steps)
         return True
 
+    def shows(self, tau: float) -> bool:
+        """Return whether there is a patch, and it was made with this τ."""
+        return self.patch is not None and self._shown[0] == tau
+
     def yield_to(self, frame: Frame, *, resting: bool) -> None:
         """Drop the patch if the whole run's `frame` has come as far with the newest τ."""
         tau, steps = self._shown

@@ -7,6 +7,8 @@ from napari.qt.threading import FunctionWorker
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QOpenGLWidget, QWidget
 
+from napari_sparse.widgets.session import Session
+
 # A run, its lens and a batch may be at work together, and Qt's pool has one thread for each core.
 _FEWEST_THREADS = 6
 
@@ -30,6 +32,12 @@ class Worker(FunctionWorker):
     def work(self) -> None:
         """Do the work. napari's request to quit, as at exit, cancels it."""
         self._works.pop().work(lambda: self.abort_requested)
+
+
+def work_on(session: Session) -> None:
+    """Start a worker on a session, unless one is at work on it."""
+    if session.claim():
+        Worker(session).start()
 
 
 class Links:

@@ -17,6 +17,7 @@ from napari_sparse.widgets.running import RunningWidget
 
 SAMPLES = {
     "phase": ("phase:defocused_cells",),
+    "segment": ("growth:culture_phase",),
     "deconvolve": ("deconvolution:widefield_image", "deconvolution:widefield_stack"),
     "flow": ("flow:vortices_with_gaps",),
     "unmix": ("unmixing:bleed_through",),

@@ -4,9 +4,11 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from napari.layers import Image, Labels, Points, Shapes
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox
 
+from napari_sparse.methods.base import Input
 from napari_sparse.widgets.layers import are_channels, channels_of, own_metadata
 
 
@@ -70,3 +72,18 @@ def _title(layers: Sequence[Any]) -> str:
     if are_channels(layers):
         return f"{own_metadata(layers[0])['title']} ({len(layers)} channels)"
     return ", ".join(layer.name for layer in layers) or "none"
+
+
+def is_users_shapes(layer: Any) -> bool:
+    """Return whether a layer holds shapes that no widget made."""
+    return isinstance(layer, Shapes) and "output" not in own_metadata(layer)
+
+
+def picker_for(each: Input) -> LayerPicker:
+    """Return a picker of the layers that can be one of a method's inputs."""
+    kind = {"image": Image, "mask": Labels, "points": Points}[each.kind]
+
+    def accepts(layer: Any) -> bool:
+        return isinstance(layer, kind) and own_metadata(layer).get("output") != "profile"
+
+    return LayerPicker(accepts, joins=kind is Image)

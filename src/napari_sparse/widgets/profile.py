@@ -55,7 +55,7 @@ def line_ends(line: Any) -> Array:
 
 
 def _dotted(ends: Array, dots: int = _DOTS) -> Array:
-    return np.vstack([ends, np.linspace(*ends, dots + 2)[1:-1]])
+    return np.vstack([ends, np.linspace(ends[0], ends[1], dots + 2)[1:-1]])
 
 
 class ProfilePlot(QWidget):

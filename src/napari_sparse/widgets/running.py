@@ -10,8 +10,7 @@ from qtpy.QtWidgets import QProgressBar
 
 from napari_sparse.widgets.controls import ConvergencePlot, TauControl, button
 from napari_sparse.widgets.jobs import Frame, News, explain
-from napari_sparse.widgets.lens import Lens, box_for
-from napari_sparse.widgets.lifetime import Links, Worker
+from napari_sparse.widgets.lifetime import work_on
 from napari_sparse.widgets.session import Session
 from napari_sparse.widgets.showing import ShowingWidget
 
@@ -26,8 +25,6 @@ class RunningWidget(ShowingWidget):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
-        self.links = Links()
-        self.lens: Lens | None = None
         self._polled = 0.0
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MILLISECONDS)
@@ -79,10 +76,10 @@ class RunningWidget(ShowingWidget):
     def stop(self) -> None:
         """End the run and free its memory. The layers keep what they show."""
         if self.session:
-            self.say("Stopped.")
+            guess = self.frame is not None and self.frame.draft
+            self.say("Stopped. The picture is only a first guess." if guess else "Stopped.")
         self.control.armed = False
-        self.control.drop()
-        self._drop_lens()
+        self._drop_session()
         self._settle()
 
     def keep(self) -> None:
@@ -113,27 +110,6 @@ class RunningWidget(ShowingWidget):
             self.control.pending = True
             self._timer.start()
 
-    def aim_lens(self) -> None:
-        """Prepare a small run on what is in view, if the whole is large."""
-        session, frame, dims = self.session, self.frame, self.viewer.dims
-        layer = self.outputs.get(self.output_name)
-        if not (session and frame and self.has_region and self.method.output == "image"):
-            return
-        if layer is None or dims.displayed != (dims.ndim - 2, dims.ndim - 1):
-            return
-        box = box_for(frame, layer.corner_pixels[:, -2:])
-        if box and not (self.lens and (self.lens.box, self.lens.draft) == (box, frame.draft)):
-            self._drop_lens()
-            self.lens = Lens(session.job, frame, box)
-            self.links.cancels["lens"] = self.lens.session.cancel
-            _work_on(self.lens.session)
-
-    def _drop_lens(self) -> None:
-        lens, self.lens = self.lens, None
-        self.links.cancels.pop("lens", lambda: None)()
-        if lens and lens.patch is not None and self.frame:
-            self.outputs.patch(self.output_name, lens.box, self.frame.output.data[(..., *lens.box)])
-
     def _begin(self, *, following: bool) -> None:
         control = self.control
         control.armed = True
@@ -159,9 +135,15 @@ class RunningWidget(ShowingWidget):
         self._wake(session)
         self.check_outdated()
 
-    def _fail(self, message: str) -> None:
+    def _drop_session(self) -> None:
         self.control.drop()
+        self.links.cancels.pop("run", None)
         self._drop_lens()
+        self.anchor = self._painted_at
+        self.check_outdated()
+
+    def _fail(self, message: str) -> None:
+        self._drop_session()
         self.say(message, error=True)
         self._settle()
 
@@ -170,7 +152,7 @@ class RunningWidget(ShowingWidget):
             self.aim_lens()
             if self.lens and not session.paused:
                 self.lens.steer(tau)
-                _work_on(self.lens.session)
+                work_on(self.lens.session)
             session.steer(tau)
             self._wake(session)
         elif self.frame:
@@ -184,7 +166,7 @@ class RunningWidget(ShowingWidget):
             self.run()
 
     def _wake(self, session: Session) -> None:
-        _work_on(session)
+        work_on(session)
         if not self.busy:
             self._polled = time.perf_counter()
         self._timer.start()
@@ -266,8 +248,3 @@ class RunningWidget(ShowingWidget):
         self.stop_button.setEnabled(self.session is not None)
         self.keep_button.setEnabled(any(True for _ in self.outputs))
         self.tau.slider.setEnabled(bool(self.session or self.frame))
-
-
-def _work_on(session: Session) -> None:
-    if session.claim():
-        Worker(session).start()

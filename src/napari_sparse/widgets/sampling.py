@@ -1,6 +1,5 @@
 """Lines and planes through layers, for the profile and the sections. Free of Qt."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +48,7 @@ class Probe:
         values = ndimage.map_coordinates(box, (points - low).T, order=1, mode="nearest")
         return np.where(((points >= -0.5) & (points <= shape - 0.5)).all(1), values, np.nan)
 
-    def section(self, point: Sequence[float], along: str) -> tuple[Array, tuple[float, float]]:
+    def section(self, point: Array, along: str) -> tuple[Array, tuple[float, float]]:
         """Return the plane of Z and `along` through a point of the world, and its steps."""
         at = np.rint(self.layer.world_to_data(point)).astype(int)
         index = tuple(

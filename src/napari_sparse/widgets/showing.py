@@ -17,9 +17,16 @@ from napari_sparse.widgets.controls import RED
 from napari_sparse.widgets.jobs import Frame, Job
 from napari_sparse.widgets.layers import Anchor, own_metadata
 from napari_sparse.widgets.legend import show_legend
+from napari_sparse.widgets.lens import Lens, box_for
+from napari_sparse.widgets.lifetime import Links, work_on
 from napari_sparse.widgets.notices import Notices, StatusBox
 from napari_sparse.widgets.outputs import Outputs, View, image_view, residual_view
 from napari_sparse.widgets.source import SourceWidget
+
+_UNFINISHED = (
+    "This result was taken from a run that had not finished, and was not checked. "
+    "Let the run come to its end."
+)
 
 
 class ShowingWidget(SourceWidget):
@@ -36,7 +43,8 @@ class ShowingWidget(SourceWidget):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
-        self.control = Control()
+        self.control, self.links = Control(), Links()
+        self.lens: Lens | None = None
         self.outputs = Outputs(viewer)
         self.anchor: Anchor | None = None
         self.notices, self.status_box = Notices(), StatusBox()
@@ -47,6 +55,7 @@ class ShowingWidget(SourceWidget):
         self._series_layers: list[weakref.ref[Any]] = []
         self._sizes: Mapping[str, int] = {}
         self._position: Mapping[str, int] = {}
+        self._coming: tuple[Mapping[str, int], Mapping[str, int]] = {}, {}
         self._look: dict[str, Any] = {}
         self._painted_at: Anchor | None = None
 
@@ -138,6 +147,28 @@ class ShowingWidget(SourceWidget):
             own_metadata(layer)["outdated"] = bool(sentence)
         show_legend(self.viewer)
 
+    def aim_lens(self) -> None:
+        """Prepare a small run on what is in view, if the whole is large."""
+        session, frame, dims = self.control.session, self.frame, self.viewer.dims
+        layer = self.outputs.get(self.output_name)
+        if not (session and frame and self.has_region and self.method.output == "image"):
+            return
+        current = self.control.shown is self.control.begun
+        if layer is None or not current or dims.displayed != (dims.ndim - 2, dims.ndim - 1):
+            return
+        box = box_for(frame, layer.corner_pixels[:, -2:])
+        if box and not (self.lens and (self.lens.box, self.lens.draft) == (box, frame.draft)):
+            self._drop_lens()
+            self.lens = Lens(session.job, frame, box)
+            self.links.cancels["lens"] = self.lens.session.cancel
+            work_on(self.lens.session)
+
+    def _drop_lens(self) -> None:
+        lens, self.lens = self.lens, None
+        self.links.cancels.pop("lens", lambda: None)()
+        if lens and lens.patch is not None and self.frame:
+            self.outputs.patch(self.output_name, lens.box, self.frame.output.data[(..., *lens.box)])
+
     def _sliders(self, position: Mapping[str, int]) -> dict[str, int]:
         """Return where the sliders stand now, for a result that was made at `position`."""
         if self._painted_at is None or self.follow.isChecked():
@@ -149,9 +180,9 @@ class ShowingWidget(SourceWidget):
 
     def _prepare(self, job: Job, anchor: Anchor) -> None:
         """Note what the frames of a new job will need."""
-        self.anchor, self._sizes, self._position = anchor, job.dataset.sizes, job.position
+        self.anchor, self._coming = anchor, (job.dataset.sizes, job.position)
         layer = self.input_layer()
-        one_channel = "channel" in own_metadata(layer) and not self.stack_axis
+        one_channel = "channel" in own_metadata(layer)
         self._look = {"colormap": layer.colormap} if one_channel and self.colormap == "gray" else {}
 
     def _render(self, frame: Frame) -> list[View]:
@@ -171,6 +202,8 @@ class ShowingWidget(SourceWidget):
 
     def _metadata(self, frame: Frame) -> Mapping[str, Any]:
         metadata = {k: v for k, v in frame.output.metadata.items() if k != "axes_guessed"}
+        if not frame.checked:
+            metadata["warnings"] = [*metadata.get("warnings", ()), _UNFINISHED]
         if "C" in self._position:
             return of_channel(metadata, self._position["C"], self._sizes["C"])
         return metadata
@@ -180,6 +213,7 @@ class ShowingWidget(SourceWidget):
         if self.anchor is not self._painted_at:
             steps = typed_steps(frame.source, frame.output) if self.has_region else {}
             self.anchor = self._painted_at = self.calibrate(self.anchor, steps)
+            self._sizes, self._position = self._coming
             self.notices.set_warnings(())
         result, self.series = frame.result, None
         recipe = result.recipe if result else None

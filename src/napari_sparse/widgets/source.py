@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
-from napari.layers import Image, Labels, Points, Shapes
+from napari.layers import Image, Points
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QWidget
 
 from napari_sparse.core.dataset import Dataset
@@ -16,11 +17,11 @@ from napari_sparse.widgets import layers, memory
 from napari_sparse.widgets.calibration import adopt_file
 from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button, row
-from napari_sparse.widgets.form import Form, LayerPicker, label_for, narrow
+from napari_sparse.widgets.form import Form, label_for
 from napari_sparse.widgets.jobs import Job
 from napari_sparse.widgets.layers import Anchor, own_metadata
+from napari_sparse.widgets.pickers import LayerPicker, is_users_shapes, narrow, picker_for
 
-_LAYER_TYPES = {"image": Image, "mask": Labels, "points": Points}
 _SCALES = ("pixel_size", "spacing")
 
 
@@ -47,8 +48,8 @@ class SourceWidget(QWidget):
         self.method = get_method(self.method_name)
         self.form = Form()
         self.source = LayerPicker(self.accepts, optional=False, joins=self.stack_axis != "V")
-        self.inputs = {each.name: _picker_for(each) for each in self.method.inputs}
-        self.region = LayerPicker(_is_users_shapes)
+        self.inputs = {each.name: picker_for(each) for each in self.method.inputs}
+        self.region = LayerPicker(is_users_shapes)
         self.channel = QComboBox()
         self.axes = QLineEdit()
         self.follow = QCheckBox()
@@ -176,13 +177,16 @@ class SourceWidget(QWidget):
             self.set_options(supplied)
             typed = _SCALES if noted.get("typed_scale") else ()
             self.form.set_values({k: v for k, v in supplied.items() if k not in typed}, "file")
-            self._from_layer = list(supplied)
+            # What is entered for a sample is not meant for the user's own data.
+            self._from_layer = [*supplied, *self.remembered * ("options" in noted)]
             self.pick_named_inputs()
 
     def list_channels(self) -> None:
         """Offer the picked channels, if the method solves them one by one."""
-        picked = self.source.layers
-        apart = self.joined_axis == "C" and not self.stack_axis
+        picked, apart = self.source.layers, self.joined_axis == "C"
+        with suppress(ValueError):
+            apart = apart and "C" not in self.method.frame_axes(self.dataset(), {}, {})
+        apart = apart and layers.are_channels(picked)
         self.channel.blockSignals(True)
         self.channel.clear()
         for layer in picked if apart else ():
@@ -201,7 +205,7 @@ class SourceWidget(QWidget):
         """Store the optics that the user entered, and not those that came with a layer."""
         options, origins = self.options(), self.form.origins
         entered = {k: options.get(k) for k in self.remembered if origins.get(k) != "file"}
-        if entered:
+        if entered and "options" not in own_metadata(self.source.layer):
             memory.remember(self.method_name, {**self._recalled(), **entered})
 
     def _recalled(self) -> dict[str, Any]:
@@ -258,16 +262,3 @@ class SourceWidget(QWidget):
             group="Dictionary" if atoms else "Other layers",
             when={"prior": tuple(PRIORS)} if atoms else {},
         )
-
-
-def _is_users_shapes(layer: Any) -> bool:
-    return isinstance(layer, Shapes) and "output" not in own_metadata(layer)
-
-
-def _picker_for(each: Input) -> LayerPicker:
-    kind = _LAYER_TYPES[each.kind]
-
-    def accepts(layer: Any) -> bool:
-        return isinstance(layer, kind) and own_metadata(layer).get("output") != "profile"
-
-    return LayerPicker(accepts, joins=kind is Image)
