@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from napari_sparse.core.threads import limit_threads
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Mirrored, Periodic
 from tests.helpers import assert_adjoint, random_array
@@ -55,8 +56,17 @@ def test_rows_of_any_width_join_their_vectors(width, periodic):
     )
 
 
+def test_the_adjoint_fills_any_image_that_fits():
+    stencil, field = Stencil.gradient((1, 1), periodic=True), random_array((2, 5, 6))
+    out = np.empty((6, 5)).T
+    np.testing.assert_array_equal(stencil.adjoint(field, out=out), stencil.adjoint(field))
+    with pytest.raises(ValueError, match="does not fit"):
+        stencil.adjoint(field, out=out.T)
+
+
+@limit_threads(2)
 def test_slabs_join_on_a_large_image():
     stencil = Stencil.hessian((1, 1), periodic=True)
-    x = random_array((401, 399))
+    x = random_array((451, 399))
     np.testing.assert_allclose(stencil.forward(x), numpy_twin(stencil, x), atol=1e-4)
     assert_adjoint(stencil.forward, stencil.adjoint, x.shape)

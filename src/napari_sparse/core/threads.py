@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 # Below this many elements, handing work to another thread costs more than it saves.
 _ELEMENTS_PER_THREAD = 60_000
+# Kernels in explicit vectors take this many floats in the time of one such element.
+FLOATS_PER_ELEMENT = 4
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 

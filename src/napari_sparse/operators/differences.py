@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import (
     LANES,
     filled,
@@ -91,8 +91,8 @@ class Stencil:
         """Return Lx."""
         x = self.volumes(np.ascontiguousarray(image, np.float32))
         out = np.empty((len(x), len(self.components), *x.shape[1:]), np.float32)
-        rows = x.shape[1] * x.shape[2]
-        over_slabs(_forward, rows, out.size, x, self.taps, self.weights, self.periodic, out)
+        rows, size = x.shape[1] * x.shape[2], out.size // FLOATS_PER_ELEMENT
+        over_slabs(_forward, rows, size, x, self.taps, self.weights, self.periodic, out)
         return out.reshape(*image.shape[: -self.ndim], -1, *image.shape[-self.ndim :])
 
     def adjoint(self, field: Array, gain: Array | None = None, out: Array | None = None) -> Array:
@@ -100,18 +100,17 @@ class Stencil:
         grid = field.shape[-self.ndim :]
         if out is None:
             out = np.empty((*field.shape[: -self.ndim - 1], *grid), np.float32)
-        if not (
-            out.flags.carray
-            and out.dtype == np.float32
-            and out.size * len(self.components) == field.size
-        ):
-            raise ValueError("The adjoint needs a C-ordered float32 image that matches the field.")
+        if out.size * len(self.components) != field.size or out.shape[-self.ndim :] != grid:
+            raise ValueError(f"A field of {field.shape} does not fit an image of {out.shape}.")
+        if not out.flags.carray or out.dtype != np.float32:
+            out[...] = self.adjoint(field, gain).reshape(out.shape)
+            return out
         x = self.volumes(out)
         v = np.ascontiguousarray(field, np.float32).reshape(-1)
         gain = np.ones(grid[-1], np.float32) if gain is None else gain.reshape(math.prod(grid))
         gain = np.ascontiguousarray(gain, np.float32)
-        rows = x.shape[1] * x.shape[2]
-        over_slabs(_adjoint, rows, v.size, v, gain, self.taps, self.weights, self.periodic, x)
+        rows, size = x.shape[1] * x.shape[2], v.size // FLOATS_PER_ELEMENT
+        over_slabs(_adjoint, rows, size, v, gain, self.taps, self.weights, self.periodic, x)
         return out
 
     def symbol(self, basis: Basis) -> Array:

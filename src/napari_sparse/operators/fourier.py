@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.operators.fft.lines import Lines
+from napari_sparse.operators.fft.plans import Kind
 
 
 def fast_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -91,24 +93,25 @@ class _Separable(Basis):
         """Multiply the spectrum by `response`, while the first axis's lines are in the cache."""
         (first, *rest), crop = self.axes, crop or self.shape
         image = self._forward(rest, image, False)
-        image = self._lines(first).filter(image, response, crop[first], overwrite=bool(rest))
+        image = self._lines[first].filter(image, response, crop[first], overwrite=bool(rest))
         return self._inverse(rest, image, True, crop)
 
-    def _lines(self, axis: int) -> Lines:
-        if not self.periodic:
-            return Lines("cosine", self.shape[axis], axis, len(self.shape))
-        return Lines("real" if axis == -1 else "complex", self.shape[axis], axis, len(self.shape))
+    @cached_property
+    def _lines(self) -> list[Lines]:
+        ndim = len(self.shape)
+        kinds: list[Kind] = ["complex", "real"] if self.periodic else ["cosine", "cosine"]
+        return [Lines(kinds[axis == -1], self.shape[axis], axis, ndim) for axis in self.axes]
 
     def _forward(self, axes: Sequence[int], array: Array, overwrite: bool) -> Array:
         for axis in reversed(axes):
-            array, overwrite = self._lines(axis).forward(array, overwrite=overwrite), True
+            array, overwrite = self._lines[axis].forward(array, overwrite=overwrite), True
         return array
 
     def _inverse(
         self, axes: Sequence[int], array: Array, overwrite: bool, crop: Sequence[int]
     ) -> Array:
         for axis in axes:
-            array = self._lines(axis).inverse(array, crop[axis], overwrite=overwrite)
+            array = self._lines[axis].inverse(array, crop[axis], overwrite=overwrite)
             overwrite = True
         return array
 

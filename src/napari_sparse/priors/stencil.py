@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import (
     LANES,
     filled,
@@ -67,7 +67,7 @@ class StencilSplit(Split):
         slabs = over_slabs(
             _update,
             grid[0] * grid[1],
-            v.size,
+            v.size // FLOATS_PER_ELEMENT,
             x,
             stencil.taps,
             stencil.weights,

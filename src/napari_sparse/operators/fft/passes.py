@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import LANES, WIDE_REGISTERS
 from napari_sparse.operators.fft import kernels
 from napari_sparse.operators.fft.butterflies import ELEMENT
@@ -26,8 +26,8 @@ _LARGEST_RADIX = 8 * LANES
 _LONGEST = 16384
 # Items with fewer samples, or fewer lines, would leave most lanes empty.
 _FEWEST_SAMPLES, _FEWEST_LINES = 1024, 12
-# A float takes so little time here that this many are worth one element to `over_slabs`.
-_FLOATS_PER_ELEMENT = 4
+# Below this much work, aligning the result takes longer than it saves.
+_WORTH_ALIGNING = 8192
 _NO_RESPONSE = np.empty((0, 0, 0), np.float32)
 _local = threading.local()
 
@@ -69,13 +69,14 @@ class Pass:
             self._source = items, rows, given * floats[0]
             self._target = items, rows, size * floats[1]
             self._blocks = items * math.ceil(rows / (self._groups * LANES))
-        self._work = max(map(math.prod, (self._source, self._target))) // _FLOATS_PER_ELEMENT
+        self._work = max(map(math.prod, (self._source, self._target))) // FLOATS_PER_ELEMENT
+        self._empty: Any = _aligned if self._work > _WORTH_ALIGNING else np.empty
 
     def __call__(self, array: Array, overwrite: bool, response: Array | None = None) -> Array:
         """Return the result. A filter's `response` has the shape of the spectrum's last axes."""
         if not array.flags.carray:
             array, overwrite = array.copy(), True
-        out = array if overwrite and self._in_place else _aligned(self._shape, self._gives)
+        out = array if overwrite and self._in_place else self._empty(self._shape, self._gives)
         source = np.ndarray(self._source, np.float32, array)
         target = np.ndarray(self._target, np.float32, out)
         if response is None:
