@@ -11,6 +11,8 @@ from napari_sparse.tracking.links import link
 Table = Mapping[str, Any]
 
 AXIS_COLUMNS = {"T": "time", "C": "channel", "P": "position", "Z": "plane"}
+OF_SERIES = ("time_h", "track", "parent", "growth_pg_per_h", "relative_growth_per_h")
+"""The columns that `with_growth` adds."""
 _FEWEST_FRAMES = 3
 
 

@@ -1,133 +1,248 @@
 """The Segment widget."""
 
 import math
-from collections.abc import Mapping
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QSlider
+from qtpy.QtWidgets import QFileDialog
 
+from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.tables import write_table
 from napari_sparse.methods.base import Result
+from napari_sparse.methods.segmentation.method import NO_TIME_STEP
 from napari_sparse.widgets.base import LiveWidget
-from napari_sparse.widgets.controls import button, row
-from napari_sparse.widgets.layers import own_metadata
+from napari_sparse.widgets.cells.book import CellBook, Corrections
+from napari_sparse.widgets.cells.editor import CellEditor
+from napari_sparse.widgets.cells.sliders import Sliders
+from napari_sparse.widgets.control import Premises
+from napari_sparse.widgets.controls import button, compact
+from napari_sparse.widgets.jobs import Frame
+from napari_sparse.widgets.layers import axes_of, own_metadata
 from napari_sparse.widgets.outputs import View
-from napari_sparse.widgets.session import Frame
 
-_TICKS = 100
-# How far each slider reaches to either side of the automatic value, as a factor.
-_REACH = {"threshold": 20.0, "cell_size": 3.0}
+_CORRECTED = "Some cells were corrected by hand, which the recipe does not repeat."
 
 
 class SegmentationWidget(LiveWidget):
-    """Cells from a phase image, as a Labels layer that follows two sliders and the seeds."""
+    """Cells from a phase image, as a Labels layer to steer and correct, with their table."""
 
     method_name = "segment"
     source_label = "Phase"
     source_help = "A phase image in radians: bright cells on a flat background."
-    own_controls = tuple(_REACH)
+    own_controls = ("threshold", "cell_size")
+    display_options = ("time_step", "max_move")
     output_name = "cells"
+    samples = ("growth:culture_phase",)
 
     def __init__(self, napari_viewer: Any) -> None:
-        self._automatic: dict[str, float] = {}
-        self._slid_size: float | None = None
+        self._corrections: dict[Any, Corrections] = {}
+        self.editor = CellEditor(getattr(napari_viewer, "__wrapped__", napari_viewer), self.say)
         super().__init__(napari_viewer)
-        self.sliders = {}
-        for option in self.method.settings.options():
-            if option.name in _REACH:
-                slider = self.sliders[option.name] = QSlider(Qt.Orientation.Horizontal)
-                slider.setRange(-_TICKS, _TICKS)
-                slider.setToolTip(option.help)
-                slider.valueChanged.connect(
-                    lambda ticks, name=option.name: self._slide(name, ticks)
-                )
-                self.form.add_option(option, beside=slider)
-        self.auto_button = button("Auto", "Find the threshold and cell size again.", self._go_auto)
-        self.save_button = button("Save table", "Write one row per cell as CSV.", self._ask_to_save)
-        self.footer.insertWidget(2, row(self.auto_button, self.save_button))
+        self.editor.setParent(self)
+        self.sliders = Sliders(self.form, self.method.settings.options())
+        self.auto_button = button("Auto", "Find the threshold and size again.", self.sliders.reset)
+        self.undo_button = button("Undo", "Take back the last correction.", self.editor.undo)
+        help = "Go on without the corrections. The corrected labels stay, as a hidden layer."
+        self.discard_button = button("Discard edits", help, self.discard)
+        help = "Write the table of the labels on screen as CSV."
+        self.save_button = button("Save table", help, self._ask_to_save)
+        buttons = self.auto_button, self.undo_button, self.discard_button, self.save_button
+        self.footer.insertWidget(2, self.editor.tools)
+        self.footer.insertWidget(3, compact(*buttons))
         for unused in self.tau, self.plot, self.progress, self.pause_button:
             unused.hide()
-        self.form.changed.connect(self._pixel_size_changed)
-        self.form.changed.connect(self.solve_again)
-        self.inputs["seeds"].picked.connect(self.solve_again)
-        self.source.picked.connect(self._go_auto)
-        self.source.picked.connect(self._automatic.clear)
-        self.painted.connect(self._note_automatic)
+        self.form.changed.connect(self._setting_changed)
+        for picker in self.inputs.values():
+            picker.picked.connect(self.solve_again)
+        self.source.picked.connect(self.sliders.forget)
+        self.editor.changed.connect(self._table_changed)
+        self._enable()
 
     def prefers(self, layer: Any) -> bool:
-        """Prefer a phase that was retrieved here, or else a single plane."""
+        """Prefer a phase that was retrieved here, or else what is not a stack along z."""
         made = own_metadata(layer).get("output")
-        return self.accepts(layer) and (made == "phase" or (made is None and layer.ndim == 2))
+        if not self.accepts(layer) or made is not None:
+            return self.accepts(layer) and made in ("phase", "phase (all frames)")
+        return layer.ndim == 2 or "Z" not in axes_of(layer)
+
+    def read_layer(self) -> None:
+        """Also put the time step on top, if the layer is a series."""
+        super().read_layer()
+        series = self.source.layer is not None and math.prod(self.source.layer.data.shape[:-2]) > 1
+        self.form.move_row(self.form.editors["time_step"].native, essential=series)
 
     def views(self, frame: Frame) -> list[View]:
-        """Show the labels, with the table as their features."""
-        assert frame.result is not None
-        table = frame.result.extras["table"]
-        features = {"index": table["label"], **table}
-        labels = frame.output
-        return [View("cells", labels.data, labels.axes, "labels", updates={"features": features})]
+        """Show the labels."""
+        return [View("cells", frame.output.data, frame.output.axes, "labels")]
 
     def summary(self, result: Result, state: str) -> str:
-        """Count the cells, and give their median dry mass."""
-        mass = result.extras["table"]["dry_mass_pg"]
-        known = mass.size and np.isfinite(mass).all()
-        return " ".join(
-            [*result.notes, f"Median dry mass {np.median(mass):.0f} pg." if known else ""]
-        )
+        """Count the cells on screen, and give the median dry mass of the whole ones."""
+        notes = [note for note in result.notes if not note.startswith("Found")]
+        return " ".join([self._count(), *notes])
 
     def depends_on(self, layer: Any) -> bool:
-        """Follow the seeds, and the phase too while the box is ticked."""
-        return layer is self.inputs["seeds"].layer or super().depends_on(layer)
+        """Follow the seeds and another tool's labels, and the phase while the box is ticked."""
+        picked = any(layer is each.layer for each in self.inputs.values())
+        return (picked and layer is not self.outputs.get("cells")) or super().depends_on(layer)
 
     def carried_over(self) -> Mapping[str, Any]:
         """Keep nothing: what the form leaves on auto is found again."""
         return {}
 
-    def save_table(self, path: str) -> None:
-        """Write the table of the cells on screen."""
-        if self.frame is None or self.frame.result is None:
+    def result_dataset(self) -> Dataset:
+        """Return the labels that the table describes."""
+        self.editor.update()
+        if (book := self.editor.book) is None:
+            return super().result_dataset()
+        metadata = deepcopy(dict(book.output.metadata)) | {"warnings": self._warnings(book)}
+        growth = {name: getattr(book.settings, name) for name in self.display_options}
+        metadata["recipe"]["steps"][-1]["settings"] |= growth
+        metadata["notes"] = [*metadata.get("notes", ()), *[_CORRECTED] * book.corrected]
+        data = self.editor.layer.data.reshape(book.output.data.shape)
+        return replace(book.output, data=data, metadata=metadata)
+
+    def save_table(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of the labels on screen."""
+        self.editor.update()
+        if (book := self.editor.book) is None:
             self.say("There are no cells yet. Press Run first.", error=True)
             return
         try:
-            write_table(self.frame.result.extras["table"], path, overwrite=True)
-            self.say(f"Saved {path}.")
+            write_table(book.table, path, overwrite=True)
         except (OSError, ValueError) as error:
             self.say(str(error), error=True)
+            return
+        frame = ", ".join(f"{axis} = {at}" for axis, at in book.fixed.items() if axis != "C")
+        only = f" It holds only {frame}: use Apply to all frames for the whole." if frame else ""
+        self.say(f"Saved {Path(path).name}.{only}")
+
+    def discard(self) -> None:
+        """Forget the corrections, and find the cells again."""
+        self.editor.update()
+        if (layer := self.editor.layer) is not None:
+            layer.visible, layer.name = False, f"{layer.name} corrected"
+        self.outputs.forget(layer)
+        self._corrections.clear()
+        self.run()
+
+    def show_series(self, dataset: Dataset, layers: Sequence[Any], premises: Premises) -> None:
+        """Give the labels of all frames their corrections, their table and their tracks."""
+        self.editor.update()
+        super().show_series(dataset, layers, premises)
+        if premises.settings[self.source_label] != self.premises().settings[self.source_label]:
+            return  # The phase that was measured is no longer at hand.
+        settings = self.method.settings.create(dataset.metadata["recipe"]["steps"][-1]["settings"])
+        for channel, layer in enumerate(layers):
+            fixed, table = {"C": channel} if len(layers) > 1 else {}, layer.metadata["table"]
+            rows = table["channel"] == channel if fixed else slice(None)
+            table = {name: column[rows] for name, column in table.items()}
+            if not isinstance(layer.data, np.ndarray):
+                layer.data = _editable(layer.data)
+            phase, output = self.dataset().at(fixed), dataset.at(fixed)
+            axes = own_metadata(layer)["axes"]
+            self.editor.open(
+                CellBook(layer, axes, phase, output, table, settings, self._store(), fixed)
+            )
+
+    def _show(self, frame: Frame, views: Sequence[View], *, final: bool) -> None:
+        """Note the corrections before new labels replace them, and put them into those."""
+        self.editor.update()
+        super()._show(frame, views, final=final)
+        if frame.result is None or self.anchor is None:
+            return
+        step, layer = frame.result.recipe["steps"][0], self.outputs.get("cells")
+        self.sliders.centre(step)
+        table, settings = (
+            frame.result.extras["table"],
+            self.method.settings.create(step["settings"]),
+        )
+        output = replace(
+            frame.output, metadata=own_metadata(layer)["metadata"] | {"recipe": frame.result.recipe}
+        )
+        corner = self.source.layer.world_to_data(layer.data_to_world((0, 0)))[-2:]
+        place = self._store(), dict(self._position), tuple(np.rint(corner).astype(int).tolist())
+        self.editor.open(CellBook(layer, "YX", frame.source, output, table, settings, *place))
+        if (brought := self.inputs["labels"].layer) not in (None, layer):
+            brought.visible = False
+
+    def _store(self) -> Corrections:
+        """Return the corrections of what is picked. A live phase may move to another frame."""
+        source, brought = self.source.layer, self.inputs["labels"].layer
+        place = tuple(np.rint(source.translate / source.scale)), tuple(source.data.shape)
+        key = source.unique_id, place, None if brought is None else brought.unique_id
+        sizes = self.dataset().sizes
+        return self._corrections.setdefault(key, Corrections((sizes["Y"], sizes["X"])))
+
+    def _attach(self) -> None:
+        if not self.links.connected:
+            super()._attach()
+            self.editor.attach(self.links)
+
+    def _detach(self) -> None:
+        super()._detach()
+        self.editor.close()
+
+    def _layer_changed(self, event: Any) -> None:
+        super()._layer_changed(event)
+        if event.type == "paint" and any(map(self.depends_on, event.sources)):
+            self.solve_again()
+
+    def _setting_changed(self, name: str) -> None:
+        if name not in self.display_options:
+            self.solve_again()
+        elif (book := self.editor.book) is not None:
+            try:
+                typed = {name: self.form.values().get(name)}
+                book.settings = self.method.settings.create({**dict(book.settings), **typed})
+            except ValueError as error:
+                self.say(str(error), error=True)
+                return
+            book.finish()
+            self.editor.publish()
+
+    def _table_changed(self) -> None:
+        self._enable()
+        if (book := self.editor.book) is not None:
+            self.say(self._count())
+            if len(book.frames) > 1:
+                self.notices.set_warnings(self._warnings(book))
+
+    def _warnings(self, book: CellBook) -> list[str]:
+        made = [each for each in book.output.metadata.get("warnings", ()) if each != NO_TIME_STEP]
+        return made + [NO_TIME_STEP] * ("track" in book.table and not book.settings.time_step)
+
+    def _enable(self) -> None:
+        book = self.editor.book
+        for control in self.editor.tools, self.undo_button, self.save_button:
+            control.setEnabled(book is not None)
+        self.discard_button.setEnabled(bool(book and book.corrections))
+
+    def _count(self) -> str:
+        if (book := self.editor.book) is None:
+            return ""
+        table = book.table
+        mass = table["dry_mass_pg"][~table["cut"]]
+        text = f"{len(table['label'])} cell(s), {table['cut'].sum()} cut"
+        text += f", in {len(set(table['track']))} track(s)." if "track" in table else "."
+        if mass.size and np.isfinite(mass).all():
+            text += f" Median dry mass {np.median(mass):.3g} pg."
+        return text + " Your corrections are kept." * bool(book.corrections)
 
     def _ask_to_save(self) -> None:
         path, _ = QFileDialog.getSaveFileName(self, "Save table", "cells.csv", "CSV (*.csv)")
         if path:
             self.save_table(path)
 
-    def _note_automatic(self) -> None:
-        assert self.frame is not None and self.frame.result is not None
-        step = self.frame.result.recipe["steps"][0]
-        for name, slider in self.sliders.items():
-            value = step["settings"][name]
-            if name in step["automatic"] or name not in self._automatic:
-                self._automatic[name] = value
-                slider.blockSignals(True)
-                slider.setValue(0)
-                slider.blockSignals(False)
 
-    def _slide(self, name: str, ticks: int) -> None:
-        if self._automatic:
-            centre = self._automatic[name]
-            # Written as a step from the centre, so that right is higher for a negative one too.
-            value = centre + abs(centre) * (math.pow(_REACH[name], ticks / _TICKS) - 1)
-            entered = self.form.values()
-            others = {k: v for k, v in self._automatic.items() if entered.get(k, "auto") == "auto"}
-            self.form.set_values({k: float(f"{v:.4g}") for k, v in {**others, name: value}.items()})
-            self._slid_size = self.form.values().get("cell_size")
-
-    def _pixel_size_changed(self, name: str) -> None:
-        """Find the cell size again if a slider set it, since its unit has changed."""
-        if name == "pixel_size":
-            self._automatic.clear()
-            if self.form.values().get("cell_size") == self._slid_size:
-                self.form.reset(["cell_size"])
-
-    def _go_auto(self) -> None:
-        self.form.reset(list(_REACH))
+def _editable(labels: Any) -> Any:
+    """Copy labels that are too large for memory to a temporary file, where they can be painted."""
+    with tempfile.TemporaryFile() as file:
+        copy = np.memmap(file, labels.dtype, "w+", shape=labels.shape)
+    labels.store(copy, lock=False, scheduler="threads")
+    return copy

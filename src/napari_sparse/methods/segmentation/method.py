@@ -18,6 +18,8 @@ from napari_sparse.methods.segmentation.watershed import Landscape, find_diamete
 from napari_sparse.solvers.run import Direct, Remarks, Run
 from napari_sparse.tracking.growth import time_axis, with_growth
 
+NO_TIME_STEP = "The time between frames is unknown, so there are no growth rates. Give time_step."
+
 
 class Segmentation(Method[SegmentationSettings]):
     """Marker-based watershed, with a table of the cells."""
@@ -85,7 +87,7 @@ class Segmentation(Method[SegmentationSettings]):
         tracks, parents = (len(set(table[name].tolist()) - {0}) for name in ("track", "parent"))
         remarks.notes.append(f"Linked {tracks} track(s), with {parents} division(s).")
         if settings.time_step is None and len(np.unique(table[axis])) > 1:
-            remarks.warn("The time step is unknown, so there are no growth rates. Give time_step.")
+            remarks.warn(NO_TIME_STEP)
         return table
 
     def upgrade(self, options: Values, recipe_format: int) -> Values:
