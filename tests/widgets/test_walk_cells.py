@@ -38,12 +38,12 @@ def test_hela_to_a_corrected_table(real_data, viewer, dock, finish, shoot, qtbot
     segment.run_button.click()
     found = finish(segment).extras["table"]
     editor = segment.editor
+    shoot("cells-found")
     assert 5 <= len(found["label"]) <= 16
     assert 0 < found["cut"].sum() < len(found["label"])
     assert 150 < np.median(found["dry_mass_pg"][~found["cut"]]) < 700
     qtbot.waitUntil(lambda: editor.panel.isVisible() and segment.height() > 550)
     assert segment.window().size().toTuple() == (1366, 768)
-    shoot("cells-found")
 
     def click(tool, pixel):
         editor.tools.buttons[tool].click()
@@ -69,7 +69,8 @@ def test_hela_to_a_corrected_table(real_data, viewer, dock, finish, shoot, qtbot
     viewer.layers.clear()
     for name in "phase.ome.tif", "cells.ome.tif":
         segment.opening.open(tmp_path / name)
-    assert isinstance(labels := viewer.layers[-1], Labels)
+    labels = viewer.layers[-1]
+    assert isinstance(labels, Labels)
     np.testing.assert_array_equal(labels.data, corrected)
     segment.inputs["labels"].refresh(viewer.layers, [labels])
     segment.run_button.click()

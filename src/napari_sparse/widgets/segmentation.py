@@ -26,6 +26,7 @@ from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.layers import axes_of, own_metadata
 from napari_sparse.widgets.outputs import View
 
+_PHASES = ("phase", "phase (all frames)")
 _CORRECTED = "Some cells were corrected by hand, which the recipe does not repeat."
 
 
@@ -65,11 +66,11 @@ class SegmentationWidget(LiveWidget):
         self._enable()
 
     def prefers(self, layer: Any) -> bool:
-        """Prefer a phase that was retrieved here, or else what is not a stack along z."""
+        """Prefer a phase that was retrieved here, or else what is neither counts nor a z stack."""
         made = own_metadata(layer).get("output")
         if not self.accepts(layer) or made is not None:
-            return self.accepts(layer) and made in ("phase", "phase (all frames)")
-        return layer.ndim == 2 or "Z" not in axes_of(layer)
+            return made in _PHASES
+        return np.dtype(layer.dtype).kind == "f" and "Z" not in axes_of(layer)
 
     def read_layer(self) -> None:
         """Also put the time step on top, if the layer is a series."""
@@ -187,6 +188,11 @@ class SegmentationWidget(LiveWidget):
     def _detach(self) -> None:
         super()._detach()
         self.editor.close()
+
+    def _layer_inserted(self, event: Any) -> None:
+        super()._layer_inserted(event)
+        if own_metadata(event.value).get("output") in _PHASES and not self.busy:
+            self.refresh_pickers(event.value)
 
     def _layer_changed(self, event: Any) -> None:
         super()._layer_changed(event)
