@@ -7,6 +7,7 @@ import numpy as np
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QPushButton, QVBoxLayout, QWidget
 
+from napari_sparse.io.wording import rounded
 from napari_sparse.widgets.controls import compact
 from napari_sparse.widgets.layers import METADATA_KEY
 from napari_sparse.widgets.profile import INPUT, RESULT, ProfilePlot, line_ends, line_layer
@@ -98,7 +99,7 @@ class ComparisonPanel(QWidget):
         elif self.profile.isChecked() and len(line.data) > 1:
             ends = np.array([point, point])
             ends[:, -2:] = line_ends(line)
-            length = f"{np.linalg.norm(ends[1] - ends[0]):.3g} {line.units[-1]:~}"
+            length = f"{rounded(float(np.linalg.norm(ends[1] - ends[0])))} {line.units[-1]:~}"
             curves = {each.name: each.line(ends, _SAMPLES) for each in probes}
             widget = self._widget
             shared = widget.output_unit == "counts" or widget.method.output == "vectors"

@@ -41,7 +41,7 @@ def compact(*buttons: QPushButton) -> QWidget:
     box = row(*buttons)
     for index, each in enumerate(buttons):
         # napari's style lets a button shrink below its text.
-        width = each.fontMetrics().horizontalAdvance(each.text()) + 10
+        width = each.fontMetrics().horizontalAdvance(each.text()) * 9 // 8 + 8
         each.setMinimumWidth(width)
         each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         box.layout().setStretch(index, width)

@@ -240,3 +240,7 @@ class Form(QWidget):
                     each.setVisible(visible)
         for group, heading in self._headings.items():
             heading.setVisible(group in groups)
+        if self.more.isExpanded():  # Its height stays as it was when it was unfolded.
+            self._grids[False].activate()
+            self.more.content().layout().invalidate()
+            self.more.expand(animate=False)

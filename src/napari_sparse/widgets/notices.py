@@ -12,7 +12,7 @@ from napari_sparse.widgets.controls import AMBER, BLUE, button
 
 _STATUS_LINES = 3
 # More warnings than fit in this height are scrolled.
-_TALLEST, _LOWEST = 150, 40
+_TALLEST, _LOWEST = 170, 40
 
 
 def plain_label(tooltip: str) -> QLabel:
@@ -128,7 +128,7 @@ class Notices(_Box):
         wanted = bool(self.warnings or self.outdated.text())
         if wanted:
             width = self.parentWidget().width() - self.verticalScrollBar().sizeHint().width()
-            height = min(self._layout.totalHeightForWidth(width), _TALLEST)
+            height = min(self._layout.totalHeightForWidth(width) + 4, _TALLEST)
             self.setMinimumHeight(min(height, _LOWEST))
             self.setMaximumHeight(height)
         self.setVisible(wanted)
