@@ -90,7 +90,7 @@ class Control:
         self.drop()
         self.chosen = {k: v for k, v in self.chosen.items() if job.options.get(k) == v}
         self.session, self.begun, self.choosing = session, premises, True
-        self.stage, self.progress = "Starting", 0.0
+        self.stage, self.progress = "Starting", 0.05
         return session
 
     def drop(self) -> None:

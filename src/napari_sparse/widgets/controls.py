@@ -119,6 +119,7 @@ class TauControl(QWidget):
         layout.addWidget(row(QLabel("τ"), self.slider, self.number, self.auto))
         self.slider.valueChanged.connect(self._slide)
         self.number.editingFinished.connect(self._type)
+        self.reset()
 
     def reset(self, value: float | None = None) -> None:
         """Forget the automatic τ, and centre the slider on `value` if there is one."""
@@ -159,10 +160,13 @@ class TauControl(QWidget):
         self.slider.blockSignals(True)
         self.slider.setValue(round(ticks))
         self.slider.blockSignals(False)
+        self.auto.setEnabled(self.value is not None)
 
     def _slide(self, ticks: int) -> None:
         if self._centre:
             self._steer(self._centre * 10 ** (ticks / _TICKS_PER_DECADE))
+        else:
+            self.auto.setEnabled(True)
 
     def _type(self) -> None:
         if not self.number.isModified():
@@ -189,7 +193,7 @@ class TauControl(QWidget):
         else:
             self._centre = self._automatic or None
             self._steer(self._automatic)
-            self.value = None
+            self.restore((None, self._automatic, self._centre))
 
 
 class ConvergencePlot(QWidget):
