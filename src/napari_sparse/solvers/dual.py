@@ -1,35 +1,50 @@
-"""Denoising with Schatten-norm priors, by accelerated ascent on the dual problem.
+"""Denoising with Schatten-norm priors, through the dual problem.
 
-It minimises ``½‖x − y‖² + τ·Σ‖Lx‖`` through x = y − τLᵀp, with p in the dual norm's ball
-(Bostan 2016, algorithm 7). Where weights or gaps take away the strong convexity that this needs,
-the same two passes run as the primal-dual method of Chambolle and Pock (2011).
+The objective is ``½Σ w·|x − y|² + τ·Σ s·‖Lx‖``, with the data y and their weights w, the
+differences L and the prior's local strength s. A norm is the largest ⟨p, Lx⟩ over the p in its dual
+ball, and P projects on that ball, scaled by s. B bounds ‖L‖².
+
+Where w is 1 everywhere, x follows from p, and FISTA climbs the dual (Bostan 2016, algorithm 7):
+
+    p ← P(p + m·(p − p′) + L·x̄/(B·τ)),    x ← y − τ·Lᵀp,    x̄ ← x + m·(x − x′).
+
+A prime marks the value of the step before, and m is Nesterov's momentum. Other weights take away
+the strong convexity that this needs. Then the same two passes over the grid make the primal-dual
+method of Chambolle and Pock (2011), with the stride h:
+
+    p ← P(p + L·x̄/(B·h)),    x ← (x − h·Lᵀp + (h/τ)·w·y)/(1 + (h/τ)·w),    x̄ ← 2x − x′.
+
+Both stop on the duality gap, ``τ·(Σ s·‖Lx‖ − ⟨p, Lx⟩)``, as a share of the objective. It bounds how
+far the objective is above its minimum.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_sparse.core.arrays import Array, inner
-from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
-from napari_sparse.operators.masked import RUN, MaskedDifferences, add_taps
-from napari_sparse.priors.schatten import BLOCK, CODES, SCRATCH, measure_block, project_block
+from napari_sparse.operators.fourier import Basis
+from napari_sparse.operators.masked import RUN, MaskedDifferences
+from napari_sparse.priors.schatten import BLOCK, CODES
+from napari_sparse.solvers.dual_kernels import CONSTRAINT, ascend, descend, measure
 from napari_sparse.solvers.run import Run
 
-# Measuring the gap costs about as much as a step.
-_GAP_EVERY = 8
+# Measuring the duality gap costs about as much as a step.
+_MEASURE_EVERY = 8
 # For data of unit scale: below these, τ, the objective and a difference are lost in rounding.
 _SMALLEST_TAU = 1e-12
 _SMALLEST_OBJECTIVE = 1e-5
 _ROUNDING = 1e-7
-_CONSTRAINT = -1
 # The primal-dual method's primal step, found by trial: a part in proportion to τ, and a part
-# that keeps gaps moving when τ is small.
-_PACE, _PACE_IN_GAPS = 0.15, 0.005
-# That method's gap counts the descent of its last step this many times over.
-_STEPS_LEFT = 20
+# that keeps points of weight 0 moving when τ is small.
+_PACE, _PACE_UNMEASURED = 0.15, 0.005
+# That method's duality gap counts the descent of its last step this many times over.
+_STEPS_LEFT, _FILTERED_STEPS_LEFT = 20, 4
+# Beyond these values of τ the filtered step gives the same result, but for rounding.
+_LEAST_PULL, _MOST_PULL = 1e-6, 1e4
 
 
 class Term(NamedTuple):
@@ -48,11 +63,11 @@ class DualFista(Run):
     Parameters
     ----------
     data
-        y, of shape ``(channels, *grid)`` and about unit scale. In gaps it is the first estimate.
+        y, of shape ``(channels, *grid)`` and about unit scale. Where w is 0 it is the first estimate.
     operator, terms
         L, and how its rows are grouped.
     tau, tol
-        The prior's weight, and the bound on the gap relative to the objective.
+        The prior's weight, and the bound on the duality gap relative to the objective.
     weights
         w at each grid point, about 1 where the data are good; None for 1 everywhere.
     strength
@@ -80,7 +95,7 @@ class DualFista(Run):
             for each in (weights, strength)
         )
         self._terms = np.array(
-            [(t.rows, t.columns, CODES[t.norm] if t.norm else _CONSTRAINT) for t in terms], np.int64
+            [(t.rows, t.columns, CODES[t.norm] if t.norm else CONSTRAINT) for t in terms], np.int64
         )
         self._radii = np.array([term.weight for term in terms], np.float32)
         self._x = np.array(data if start is None else start, np.float32).reshape(self._y.shape)
@@ -108,7 +123,7 @@ class DualFista(Run):
 
     def _advance(self) -> float:
         over_slabs(
-            _ascend,
+            ascend,
             -(-self._y.shape[1] // BLOCK),
             self._p.size,
             self._ahead,
@@ -123,46 +138,51 @@ class DualFista(Run):
         )
         self._p, self._older = self._older, self._p
         if self._weights.size:
-            moved = self._move_primal(1.0)
+            descent = self._move_primal(1.0)
         else:
             t, self._t = self._t, (1 + math.sqrt(1 + 4 * self._t**2)) / 2
             self._momentum = (t - 1) / self._t
-            moved = self._move_primal(self._momentum)
+            descent = self._move_primal(self._momentum)
         self._age += 1
-        if (self._age - 1) % _GAP_EVERY:
+        if (self._age - 1) % _MEASURE_EVERY:
             return self.residual
-        return self._relative_gap(moved)
+        return self._duality_gap(descent)
 
     def _stride(self) -> float:
         """Return how far x moves per unit of Lᵀp."""
         tau = max(self.tau, _SMALLEST_TAU)
         if not self._weights.size:
             return tau
-        return (_PACE * min(tau, 1.0) + _PACE_IN_GAPS) / math.sqrt(self._bound)
+        return (_PACE * min(tau, 1.0) + _PACE_UNMEASURED) / math.sqrt(self._bound)
 
     def _move_primal(self, overshoot: float) -> float:
-        """Update x and the point ahead of it, and return the squared length of the move."""
+        """Update x and the point ahead of it, and return how far that lowers the objective."""
         stride = self._stride()
-        return sum(
-            over_slabs(
-                _descend,
-                -(-self._y.shape[1] // RUN),
-                self._p.size,
-                self._p,
-                *self._operator.tables,
-                self._y,
-                self._weights,
-                np.float32(stride),
-                np.float32(stride / max(self.tau, _SMALLEST_TAU)),
-                np.float32(overshoot),
-                self._x,
-                self._ahead,
+        return (
+            self.tau
+            / stride
+            * sum(
+                over_slabs(
+                    descend,
+                    -(-self._y.shape[1] // RUN),
+                    self._p.size,
+                    self._p,
+                    *self._operator.tables,
+                    self._y,
+                    self._weights,
+                    np.float32(stride),
+                    np.float32(stride / max(self.tau, _SMALLEST_TAU)),
+                    np.float32(overshoot),
+                    self._x,
+                    self._ahead,
+                )
             )
         )
 
-    def _relative_gap(self, moved: float) -> float:
+    def _duality_gap(self, descent: float) -> float:
+        """Return it as a share of the objective, which the last step lowered by about `descent`."""
         slabs = over_slabs(
-            _measure,
+            measure,
             -(-self._y.shape[1] // BLOCK),
             self._p.size,
             self._x,
@@ -177,135 +197,50 @@ class DualFista(Run):
         misfit = inner(error, error * self._weights if self._weights.size else error) / 2
         gap = self.tau * max(abs(prior - paired) - _ROUNDING * error.size, 0) + violation
         if self._weights.size:
-            gap += _STEPS_LEFT * moved * self.tau / self._stride()
+            gap += _STEPS_LEFT * descent
         floor = _SMALLEST_OBJECTIVE * error.size * max(self.tau, _SMALLEST_TAU)
         return gap / (misfit + self.tau * prior + floor)
 
 
-@kernel
-def _scale(block: Array, factors: Array, divide: bool) -> None:
-    for start in range(0, len(block), BLOCK):
-        values = block[start:]
-        for i in range(len(factors)):
-            values[i] = values[i] / factors[i] if divide else values[i] * factors[i]
+class FilteredPrimalDual(DualFista):
+    """The primal-dual method for second differences, whose broad modes plain steps hardly move.
 
+    Its primal step is taken in the metric ``M = max(w) + ρ·K``, where K is at least LᵀL and is
+    diagonal in a `basis`, with the eigenvalues `symbol`. That is ADMM where w is 1 and K is LᵀL:
 
-@kernel
-def _ascend(
-    start: int,
-    stop: int,
-    x: Array,
-    taps: Array,
-    weights: Array,
-    gates: Array,
-    terms: Array,
-    radii: Array,
-    strength: Array,
-    step: float,
-    momentum: float,
-    p: Array,
-    older: Array,
-) -> None:
-    """Overwrite `older` with the projection of ``p + momentum·(p − older) + step·Lx``."""
-    block, work = np.empty(len(p) * BLOCK, np.float32), np.zeros(SCRATCH, np.float32)
-    scaled = weights * step
-    for first in range(start * BLOCK, stop * BLOCK, BLOCK):
-        at, count = np.uint64(first), np.uint64(min(BLOCK, p.shape[1] - first))
-        for row in range(len(p)):
-            here = np.uint64(row * BLOCK)
-            for i in range(count):
-                block[here + i] = p[row, at + i] + momentum * (p[row, at + i] - older[row, at + i])
-            for i in range(count, np.uint64(BLOCK)):
-                block[here + i] = 0
-        add_taps(x, taps, scaled, gates, False, first, BLOCK, block)
-        local = strength[first : first + BLOCK]
-        _scale(block, local, True)
-        offset = 0
-        for term in range(len(terms)):
-            rows, columns, norm = terms[term, 0], terms[term, 1], terms[term, 2]
-            if norm != _CONSTRAINT:
-                project_block(block[offset:], rows, columns, norm, radii[term], work)
-            offset += rows * columns * BLOCK
-        _scale(block, local, False)
-        for row in range(len(p)):
-            here = np.uint64(row * BLOCK)
-            for i in range(count):
-                older[row, at + i] = block[here + i]
+        p ← P(p + (ρ/τ)·L·x̄),    x ← x − M⁻¹·(w·(x − y) + τ·Lᵀp),    x̄ ← 2x − x′.
 
+    The penalty ρ is τ over `threshold`, a length on the scale of Lx.
+    """
 
-@kernel
-def _descend(
-    start: int,
-    stop: int,
-    p: Array,
-    taps: Array,
-    weights: Array,
-    gates: Array,
-    y: Array,
-    trust: Array,
-    stride: float,
-    pull: float,
-    overshoot: float,
-    x: Array,
-    ahead: Array,
-) -> float:
-    back = np.empty(len(x) * RUN, np.float32)
-    one, total = np.float32(1), 0.0
-    for first in range(start * RUN, stop * RUN, RUN):
-        back[:] = 0
-        add_taps(p, taps, weights, gates, True, first, RUN, back)
-        for c in range(len(x)):
-            now, data, beyond = x[c, first : first + RUN], y[c, first:], ahead[c, first:]
-            new, w = back[c * RUN :], trust[first:]
-            if len(trust):
-                for i in range(len(now)):
-                    hold = pull * w[i]
-                    new[i] = (now[i] - stride * new[i] + hold * data[i]) / (one + hold)
-            else:
-                for i in range(len(now)):
-                    new[i] = data[i] - stride * new[i]
-            moved = np.float32(0)
-            for i in range(len(now)):
-                change = new[i] - now[i]
-                now[i], beyond[i] = new[i], new[i] + overshoot * change
-                moved += change * change
-            total += float(moved)
-    return total
+    def __init__(self, *arguments: Any, basis: Basis, symbol: Array, threshold: float) -> None:
+        super().__init__(*arguments)
+        self._basis, self._symbol, self._threshold = basis, symbol, threshold
+        self._response: Array | None = None
 
+    def _retune(self, previous: float) -> None:
+        self._response = None
+        super()._retune(previous)
 
-@kernel
-def _measure(
-    start: int,
-    stop: int,
-    x: Array,
-    taps: Array,
-    weights: Array,
-    gates: Array,
-    terms: Array,
-    radii: Array,
-    strength: Array,
-    p: Array,
-) -> tuple[float, float, float]:
-    """Return the prior's value, ⟨p, Lx⟩ and the squared violation of the constraints."""
-    block, work = np.empty(len(p) * BLOCK, np.float32), np.zeros(SCRATCH, np.float32)
-    prior = paired = violation = 0.0
-    for first in range(start * BLOCK, stop * BLOCK, BLOCK):
-        block[:] = 0
-        add_taps(x, taps, weights, gates, False, first, BLOCK, block)
-        row = 0
-        for term in range(len(terms)):
-            rows, columns, norm = terms[term, 0], terms[term, 1], terms[term, 2]
-            for entry in range(row, row + rows * columns):
-                dual, lx = p[entry, first : first + BLOCK], block[entry * BLOCK :]
-                product = square = np.float32(0)
-                for i in range(len(dual)):
-                    product += dual[i] * lx[i]
-                    square += lx[i] * lx[i]
-                paired += float(product)
-                violation += float(square) * (norm == _CONSTRAINT)
-            if norm != _CONSTRAINT:
-                measure_block(block[row * BLOCK :], rows, columns, norm, work)
-                _scale(work[:BLOCK], strength[first : first + BLOCK], False)
-                prior += float(radii[term] * work[:BLOCK].sum())
-            row += rows * columns
-    return prior, paired, violation
+    def _stride(self) -> float:
+        return self._threshold / self._bound
+
+    def _move_primal(self, overshoot: float) -> float:
+        # Even at τ = 0 the prior must fill the points of weight 0.
+        tau = min(max(self.tau, _LEAST_PULL), _MOST_PULL)
+        if self._response is None:
+            self._response = 1 / (
+                self._weights.max() + np.float32(tau / self._threshold) * self._symbol
+            )
+        slope = self._operator.adjoint(self._p).reshape(self._x.shape)
+        slope *= tau
+        np.subtract(self._x, self._y, out=self._ahead)
+        self._ahead *= self._weights
+        slope += self._ahead
+        move = self._basis.filter(slope.reshape(self.estimate.shape), self._response).reshape(
+            slope.shape
+        )
+        self._x -= move
+        np.multiply(move, -overshoot, out=self._ahead)
+        self._ahead += self._x
+        return inner(move, slope) / _STEPS_LEFT * _FILTERED_STEPS_LEFT

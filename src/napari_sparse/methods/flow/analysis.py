@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array, as_numbers
-from napari_sparse.methods.flow.measurement import find_layout, per_axis
+from napari_sparse.methods.flow.inputs import find_layout, per_axis
 
 # In units of the shortest grid step.
 _STRIDE = 0.5

@@ -13,9 +13,13 @@ from napari_sparse.core.arrays import Array, norm
 from napari_sparse.operators.leray import PoissonInverse, divergence_row
 from napari_sparse.operators.masked import MaskedDifferences, Row, derivative
 from napari_sparse.solvers.cg import conjugate_gradient
+from napari_sparse.solvers.kriging import Process
 
 Derivative = tuple[tuple[int, ...], float]
 """The order along each axis of the grid, and a factor."""
+
+NOISELESS = 1e-4
+"""Of the field's variation: below this noise level, single precision cannot measure a risk."""
 
 # The furthest that a second difference reaches from a measured vector.
 _NEAR = 2
@@ -46,8 +50,14 @@ class Field:
         The reciprocal of the step that one frame counts as.
     noise
         The standard deviation of a value of weight 1.
-    grain
-        How many samples apart two vectors have independent noise.
+    balance
+        Each component's share in that, as a factor near 1.
+    window
+        How many samples apart two vectors have independent noise: the interrogation window.
+    process
+        For a plane, the statistics of its eddies and of its noise, where they have been fitted.
+    sharpen
+        The share of the window's blur that the estimate from those statistics undoes.
     """
 
     values: Array
@@ -58,7 +68,15 @@ class Field:
     periodic: bool = False
     time_weight: float = 0.0
     noise: float = 0.0
-    grain: int = 1
+    balance: tuple[float, ...] = (1.0,)
+    window: float = 1.0
+    process: Process | None = None
+    sharpen: float = 0.0
+
+    @property
+    def grain(self) -> int:
+        """The window in whole samples."""
+        return round(self.window)
 
     @property
     def series(self) -> bool:
@@ -153,7 +171,10 @@ class Field:
             np.ascontiguousarray(each[index]) for each in (self.values, self.weights, self.domain)
         )
         periodic = self.periodic and domain.shape == self.domain.shape
-        return replace(self, values=values, weights=weights, domain=domain, periodic=periodic)
+        process = self.process and self.process.crop(window)
+        return replace(
+            self, values=values, weights=weights, domain=domain, periodic=periodic, process=process
+        )
 
     def solenoidal(self, values: Array, error: float = _ROUNDING) -> Array:
         """Return the nearest field whose central differences show no divergence in the domain.

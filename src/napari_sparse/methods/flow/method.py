@@ -10,22 +10,16 @@ from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.flow.blend import Blend, Blended, choose_blend
-from napari_sparse.methods.flow.field import Field
-from napari_sparse.methods.flow.measurement import Measurement, quick_look
-from napari_sparse.methods.flow.priors import FOURIER, Prior
-from napari_sparse.methods.flow.risk import Stein, choose_time_weight, sample
+from napari_sparse.methods.flow.inputs import quick_look
 from napari_sparse.methods.flow.settings import FlowSettings
-from napari_sparse.solvers.run import Mapped, Run
+from napari_sparse.methods.flow.start import draft_run, flow_run
+from napari_sparse.solvers.run import Run
 
 # A longer series is taken frame by frame, unless the user asks for its frames to be coupled.
 _LARGEST_SERIES = 6_000_000
 # A blend of three sparse members takes 160; this leaves room for splines beside them.
 _BYTES_PER_VALUE = 300
-# Gaps deeper than this many samples are safer with a spline of order 2.
-_SHALLOW = 4
 
 
 class Flow(Method[FlowSettings]):
@@ -43,33 +37,27 @@ class Flow(Method[FlowSettings]):
             essential=True,
         ),
         Input("magnitude", "MRI magnitude image: faint voxels are trusted less.", aligned=True),
+        Input(
+            "uncertainty",
+            "PIV: each vector's standard deviation, as a file gives it. Uncertain ones are trusted "
+            "less, as far as the data bear it out.",
+            aligned=True,
+        ),
+        Input("peak_ratio", "PIV: each vector's peak ratio, used in the same way.", aligned=True),
     )
 
     def start(self, data: Any, settings: FlowSettings, inputs: Values) -> Run:
         """Clean the field, make the automatic choices and return the solver."""
-        measured = Measurement(data, settings, inputs)
-        _check_prior(measured, settings)
-        field = _with_boundary_and_time(measured.field, settings)
-        blends = settings.prior in ("auto", "blend")
-        run = (_start_blend if blends else _start_prior)(measured, field, settings)
-        found = {
-            "boundary": "periodic" if field.periodic else "open",
-            "overlap": 1 - 1 / field.grain,
-            "noise": field.noise * measured.speed,
-            **({"time_weight": field.time_weight} if field.series else {}),
-            **run.choices,
-        }
-        run.choices = {key: found[key] for key in found if getattr(settings, key) == "auto"}
-        if "time_weight" in run.choices and settings.prior not in FOURIER:
-            run.notes.append(f"Chose a time weight of {field.time_weight:g}.")
-        if field.periodic and "boundary" in run.choices:
-            run.notes.append("Opposite edges join, so the field was taken as periodic.")
-        if field.grain > 1 and "overlap" in run.choices:
-            run.notes.append("The noise is that of windows that overlap by half.")
-        run.notes += measured.notes
-        run.extras = {**measured.extras, "noise": found["noise"]}
-        run.extras["error"] = measured.restore(np.zeros_like(field.values)) * 0 + found["noise"]
-        return run
+        return flow_run(data, settings, inputs)
+
+    def draft(self, data: Any, settings: FlowSettings, inputs: Values) -> Run | None:
+        """Return one prior on the field as it came, with τ at the level of its white noise."""
+        return draft_run(data, settings, inputs)
+
+    def upgrade(self, options: Values, recipe_format: int) -> Values:
+        """Format 1 had the median test, and noise of one level."""
+        older = {"outlier_test": "median", "noise_map": False} if recipe_format == 1 else {}
+        return {**older, **options}
 
     def preview(self, data: Any, settings: FlowSettings, inputs: Values) -> Array | None:
         """Return a local mean to look at during a search."""
@@ -91,13 +79,13 @@ class Flow(Method[FlowSettings]):
         return "".join(axis for axis in dataset.axes if axis in wanted)
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return the spacing and the VENC."""
+        """Return the spacing, the VENC and the overlap."""
         found: dict[str, Any] = {}
         if _component_axis(dataset):
             found["spacing"] = dataset.spacing[-len(_space(dataset)) :]
-        if dataset.metadata.get("venc"):
-            found["venc"] = dataset.metadata["venc"]
-        return found
+        return found | {
+            k: dataset.metadata[k] for k in ("venc", "overlap") if dataset.metadata.get(k)
+        }
 
     def for_frame(
         self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
@@ -109,7 +97,7 @@ class Flow(Method[FlowSettings]):
         return options, replace(dataset, extras=inputs).at(position).extras
 
     def describe(self, frame: Dataset, data: Array, settings: FlowSettings) -> Dataset:
-        """Keep the frame's axes and metadata. Every vector in the domain is now valid."""
+        """Keep the frame's axes and metadata. Every vector that is not empty is now valid."""
         output = frame.with_data(data, frame.axes)
         if not frame.axes.endswith("V"):
             return output
@@ -140,87 +128,6 @@ def _space(dataset: Dataset) -> str:
     return dataset.grid_axes[-2:] if dataset.sizes.get("V") == 2 else dataset.grid_axes
 
 
-def _check_prior(measured: Measurement, settings: FlowSettings) -> None:
-    field = measured.field
-    if settings.prior.startswith("div-curl") and not field.velocity:
-        raise ValueError("An image's channels have no divergence or curl. Choose prior='nuclear'.")
-    if (settings.incompressible or settings.prior in FOURIER) and not field.has_divergence:
-        wish = "incompressible=True" if settings.incompressible else f"The {settings.prior} prior"
-        raise ValueError(
-            f"{wish} needs the whole divergence: one component for each axis, and at least 3 "
-            "vectors along each. A stereo plane lacks the derivative across it. Leave it out."
-        )
-
-
-def _with_boundary_and_time(field: Field, settings: FlowSettings) -> Field:
-    if settings.prior in FOURIER:
-        joins = settings.boundary == "auto" and _edges_join(field)
-        return replace(field, periodic=field.periodic or joins)
-    if not field.series or len(field.domain) == 1:
-        return field
-    if settings.time_weight != "auto":
-        return replace(field, time_weight=settings.time_weight)
-    checkpoint("Choosing the time weight")
-    return replace(field, time_weight=choose_time_weight(field))
-
-
-def _edges_join(field: Field) -> bool:
-    """Tell whether the field is about as smooth across each pair of opposite edges as inside."""
-    for axis in range(-len(field.steps), 0):
-        slopes = np.diff(field.values, axis=axis, append=field.values.take([0], axis))
-        power = np.square(slopes).swapaxes(0, axis).reshape(slopes.shape[axis], -1).mean(axis=1)
-        if power[-1] > 1.5 * max(power[0], power[-2]) + 1e-8:
-            return False
-    return bool(field.domain.all())
-
-
-def _start_blend(measured: Measurement, field: Field, settings: FlowSettings) -> Run:
-    blend = choose_blend(field) if settings.blend == "auto" else Blend.from_numbers(settings.blend)
-    unit = measured.speed * measured.length
-    tau = field.noise if settings.tau == "auto" else settings.tau / unit
-    solver: Run = Blended(field, blend, tau, settings.tol)
-    if settings.incompressible:
-        solver = Mapped(solver, field.solenoidal)
-    run = _in_user_units(solver, measured, unit, settings)
-    run.choices = {"prior": "blend", "blend": blend.numbers()}
-    run.notes.append(f"Blended {blend.describe(0)}.")
-    if field.gaps.any():
-        run.notes.append(f"In the gaps: {blend.describe(1)}.")
-    return run
-
-
-def _start_prior(measured: Measurement, field: Field, settings: FlowSettings) -> Run:
-    order = 2 if settings.prior == "hessian" else 1
-    if settings.prior == "smooth":
-        wide = field.depth.max() > _SHALLOW
-        order = (2 if wide else 3) if settings.order == "auto" else settings.order
-    prior = Prior(
-        settings.prior, order, settings.adaptive, settings.div_weight, settings.curl_weight
-    )
-    unit = prior.tau_unit(measured.speed, measured.length)
-    if settings.tau != "auto":
-        tau = settings.tau / unit
-    elif prior.name == "leray":
-        tau = 0.0
-    else:
-        checkpoint("Choosing τ")
-        tau, _ = Stein(sample(field)).tune(prior, prior.typical_tau(field))
-    solver = replace(prior, incompressible=settings.incompressible).start(field, tau, settings.tol)
-    run = _in_user_units(solver, measured, unit, settings)
-    run.choices = {"order": order} if prior.name == "smooth" else {}
-    return run
-
-
-def _in_user_units(solver: Run, measured: Measurement, unit: float, settings: FlowSettings) -> Run:
-    run = Mapped(solver, measured.restore, unit)
-    if settings.tau == "auto":
-        run.automatic_tau = run.tau
-    else:
-        # The way through the solver's units may have rounded it.
-        run.tau = settings.tau
-    return run
-
-
 METHOD = Flow()
 
 
@@ -231,6 +138,8 @@ def denoise_flow(
     valid: ArrayLike | None = None,
     domain: ArrayLike | None = None,
     magnitude: ArrayLike | None = None,
+    uncertainty: ArrayLike | None = None,
+    peak_ratio: ArrayLike | None = None,
     callback: Callback | None = None,
     **options: Any,
 ) -> Result:
@@ -239,7 +148,8 @@ def denoise_flow(
     Each prior R gives the minimiser of ``½Σ w·|f − field|² + τ·R(f)``, where w is 1 for a valid
     vector and 0 for a missing one. For ``prior="nuclear"``, R sums the nuclear norm of the
     Jacobian of f, by forward differences over the spacing (Bostan 2016, chapters 6 and 7). The
-    default blends the results of several priors with the weights of least estimated error.
+    default fits the noise, the overlap of PIV windows and a plane's own eddies, and where no
+    windows overlap it blends in priors that keep walls, with the weights of least estimated error.
 
     Parameters
     ----------
@@ -252,8 +162,11 @@ def denoise_flow(
     Returns
     -------
     Result
-        Its `data` has the field's shape. Its `extras` hold the masks "spurious", "filled" and
-        with `venc` "unwrapped", and the "noise" level.
+        Its `data` has the field's shape. Its `extras` hold each vector's "status" (0 measured,
+        1 replaced, 2 filled, 3 empty or outside the fluid); the expected "error" and the
+        "residual" of each component; the masks "spurious", "filled", "domain" and with `venc`
+        "unwrapped"; and the "noise" level.
     """
     inputs = {"valid": valid, "domain": domain, "magnitude": magnitude}
+    inputs |= {"uncertainty": uncertainty, "peak_ratio": peak_ratio}
     return METHOD.solve(field, options, inputs, callback)

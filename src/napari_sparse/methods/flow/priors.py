@@ -8,13 +8,14 @@ from itertools import combinations
 import numpy as np
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.methods.flow.eddies import Kriged
 from napari_sparse.methods.flow.field import Field
 from napari_sparse.methods.flow.steering import steered_bending
 from napari_sparse.operators.fourier import Mirrored, Periodic
 from napari_sparse.operators.leray import divergence_row, project_periodic
 from napari_sparse.operators.masked import Parts, Row, derivative
 from napari_sparse.operators.meyer import MeyerFrame, WalledMeyerFrame
-from napari_sparse.solvers.dual import DualFista, Term
+from napari_sparse.solvers.dual import DualFista, FilteredPrimalDual, Term
 from napari_sparse.solvers.run import Direct, Mapped, Run
 from napari_sparse.solvers.smoothing import Smoothing, SplinePreconditioner
 
@@ -26,6 +27,8 @@ _FILL_TAU, _FILL_TOL, _FILL_STEPS = 0.01, 3e-3, 200
 _GUIDE_TOL, _GUIDE_STEPS = 0.01, 150
 # An adaptive prior has half its strength where its guide varies by this many noise levels.
 _EDGE = 0.5
+# Of the field's variation: the threshold of the filtered steps.
+_THRESHOLD = 0.7
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ class Prior:
 
     def start(self, field: Field, tau: float, tol: float) -> Run:
         """Return a solver that has taken no step."""
+        if self.name == "eddies":
+            return Kriged(field, tau, tol)
         if self.name in FOURIER:
             return Direct(self._fourier(field), tau, tol)
         solver = (self._quadratic if self.name in QUADRATIC else self._sparse)(field, tau, tol)
@@ -96,7 +101,19 @@ class Prior:
             return DualFista(field.values, operator, terms, tau, tol, varied, strength)
         # Second differences are slow to remove broad noise, which the guide has none of.
         start = np.where(field.gaps, filled(field, 2).values, _guide(field))
-        return DualFista(field.values, operator, terms, tau, tol, weights, strength, start)
+        arguments = field.values, operator, terms, tau, tol, weights, strength, start
+        if self.incompressible or field.periodic:
+            return DualFista(*arguments)
+        basis = Mirrored(field.domain.shape)
+        lines = [4 * np.sin(np.pi * f) ** 2 for f in basis.frequencies()]
+        symbol = sum(
+            factor**2 * math.prod(line**n for line, n in zip(lines, orders, strict=True))
+            for orders, factor in field.derivatives(2) + field.time_derivatives(2)
+        )
+        threshold = _THRESHOLD
+        return FilteredPrimalDual(
+            *arguments, basis=basis, symbol=np.asarray(symbol, np.float32), threshold=threshold
+        )
 
     def _terms(self, field: Field) -> tuple[list[Row], list[Term]]:
         if self.name == "div-curl":

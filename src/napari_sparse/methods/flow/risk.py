@@ -1,78 +1,96 @@
-"""Judging a solver without the truth: Stein's risk estimate, and cross-validation."""
+"""A field as a measurement for `tuning`, and the estimates of error that choices are made by."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array, inner
-from napari_sparse.methods.flow.field import Field
-from napari_sparse.methods.flow.noise import noisy_points
+from napari_sparse.methods.flow.field import NOISELESS, Field
 from napari_sparse.methods.flow.priors import QUADRATIC, Prior, filled
+from napari_sparse.operators.fourier import Periodic
+from napari_sparse.priors.eddies import shared_noise
 from napari_sparse.solvers.run import Run
-from napari_sparse.tuning.search import search as search_along
+from napari_sparse.tuning.measurement import Measurement
+from napari_sparse.tuning.noise.vectors import noisy_points
+from napari_sparse.tuning.risk import Stein
+from napari_sparse.tuning.samples import fitting_shape
+from napari_sparse.tuning.search import Found, search
 
-NOISELESS = 1e-4
-"""Of the field's variation: below this noise level, single precision cannot measure a risk."""
-
-# Automatic choices are made on at most this many grid points, and this many frames.
-_SAMPLE, _SAMPLE_FRAMES = 120_000, 8
+# Automatic choices are made on about this many vectors, in at most so many times as many grid
+# points and so many frames.
+_SAMPLE, _SPARSEST, _SAMPLE_FRAMES = 18_000, 3.5, 8
 _TRIAL_GAP, _TRIAL_STEPS = 0.01, 150
-# The probe's size in noise levels: small enough for a derivative, large against solvers' errors.
-_PROBE = 0.25
 # One probe is as uncertain as the estimate itself, so a small field, which is cheap, gets more.
-_MOST_PROBES, _PROBED_VALUES = 4, 100_000
+_MOST_PROBES, _PROBED_VALUES = 3, 20_000
 _HIDDEN_SHARE = 0.12
 _ENOUGH_HIDDEN, _MOST_FOLDS = 4000, 8
 _TIME_WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
 
 
-class Stein:
-    """Stein's unbiased estimate of the squared error, with random probes (Ramani et al. 2008).
+class Observed(Measurement):
+    """A field whose estimates predict it as they are. Priors are `Prior` or `Blend`."""
 
-    It judges `answers`: what one estimator makes of the data, stacked with what it makes of the
-    data with each probe added.
+    def __init__(self, field: Field) -> None:
+        self.field, self.data = field, field.values
+        levels = field.noise * np.reshape(field.balance, (-1, *(1,) * field.domain.ndim))
+        self.variance = (levels**2 / np.where(field.weights, field.weights, 1)).astype(np.float32)
+
+    def predict(self, x: Array) -> Array:
+        """Return x."""
+        return x
+
+    def solver(self, prior: Any, tau: float, tol: float) -> Run:
+        """Start the prior's own solver."""
+        run: Run = prior.start(self.field, tau, tol)
+        return run
+
+    def with_data(self, data: Array) -> Self:
+        """Return the same measurement with other vectors."""
+        other = super().with_data(data)
+        other.field = replace(self.field, values=data)
+        return other
+
+    def draw_noise(self, rng: np.random.Generator) -> Array:
+        """Return noise that is correlated as the windows make it, where the field has any."""
+        field, ndim = self.field, len(self.field.steps)
+        noise = rng.choice(np.array([-1, 1], np.float32), self.data.shape)
+        if field.window > 1:
+            basis = Periodic(noise.shape[-ndim:])
+            noise = basis.filter(noise, np.sqrt(shared_noise(basis.shape, field.window)))
+        noise *= np.sqrt(self.variance) * noisy_points(field.values, field.weights, ndim)
+        return noise
+
+    def weigh(self, errors: Array) -> Array:
+        """Return errors in local noise levels, with all components in the same unit."""
+        return errors * (np.sqrt(self.field.weights) / np.float32(self.field.noise))
+
+
+class Trials(Stein[Observed]):
+    """Stein's risk of a field's priors. Their answers are a solution for each measurement.
+
+    Attributes
+    ----------
+    count
+        The number of independent values in the noise.
     """
 
     def __init__(self, field: Field) -> None:
-        count = min(max(_PROBED_VALUES // field.values.size, 1), _MOST_PROBES)
-        signs = np.random.default_rng(0).choice(
-            np.array([-1, 1], np.float32), (count, *field.values.shape)
-        )
-        if field.grain > 1:
-            # A probe must be correlated as the noise is, by windows that overlap.
-            space = range(-len(field.steps), 0)
-            signs = ndimage.uniform_filter(signs, field.grain, mode="wrap", axes=space)
-            signs *= field.grain ** (len(space) / 2)
-        noisy = noisy_points(field)
-        signs *= noisy
-        self.field, self.count = field, len(field.values) * np.count_nonzero(noisy)
-        self._root = np.sqrt(field.weights)
-        probes = _PROBE * field.noise * signs / np.maximum(self._root, 1e-6)
-        self._fields = [field, *(replace(field, values=field.values + each) for each in probes)]
-        self._signs = signs * self._root / (_PROBE * field.noise * count)
+        probes = min(max(_PROBED_VALUES // field.values.size, 1), _MOST_PROBES)
+        super().__init__(Observed(field), probes)
+        self.field = field
+        noisy = np.count_nonzero(noisy_points(field.values, field.weights, len(field.steps)))
+        self.count = max(len(field.values) * noisy / field.window ** len(field.steps), 1)
 
-    def misfit(self, answers: Array) -> Array:
-        """Return the residual in noise levels."""
-        return (answers[0] - self.field.values) * self._root / self.field.noise
+    def tune(self, prior: Prior, tau: float, *, fixed: bool = False) -> tuple[Found, Any]:
+        """Return the τ of least risk, looked for from `tau` unless `fixed`, with its answers."""
+        runs = [trial(prior, each.field, tau) for each in self.measurements]
 
-    def freedom(self, answers: Array) -> float:
-        """Return the estimator's degrees of freedom."""
-        return inner(self._signs, answers[1:] - answers[0])
-
-    def risk(self, answers: Array) -> float:
-        """Return the squared error, in units of the noise's variance."""
-        misfit = self.misfit(answers)
-        return inner(misfit, misfit) + 2 * self.freedom(answers) - self.count
-
-    def tune(self, prior: Prior, tau: float, *, search: bool = True) -> tuple[float, Array]:
-        """Return the τ of least risk, looked for from `tau`, with its answers."""
-        runs = [trial(prior, field, tau) for field in self._fields]
-
-        def solve(tau: float) -> Array:
+        def solve(tau: float) -> Any:
             for run in runs:
                 run.tau = tau
             runs[0].solve(_TRIAL_STEPS)
@@ -82,20 +100,19 @@ class Stein:
                     run.step()
             return np.array([run.estimate for run in runs])
 
-        if search and self.field.noise > NOISELESS:
+        found = Found(tau)
+        if not fixed and self.field.noise > NOISELESS:
             factor, trials = (2.0 + prior.order, 14) if prior.name in QUADRATIC else (1.7, 7)
-            tau, *_ = search_along(
-                lambda t: self.risk(solve(t)), tau, factor=factor, max_trials=trials
-            )
+            found = search(lambda t: self.risk(solve(t)), tau, factor=factor, max_trials=trials)
         runs[0].tol /= 2
-        return tau, solve(tau)
+        return found, solve(found.value)
 
 
 def trial(prior: Prior, field: Field, tau: float) -> Run:
     """Return a solver whose tolerance is just enough to judge it by."""
     if prior.name in QUADRATIC:
         return prior.start(field, tau, min(max(0.03 * field.noise, 1e-3), 5e-3))
-    return prior.start(field, tau, _TRIAL_GAP)
+    return prior.start(field, tau, 2e-3 if prior.name == "eddies" else _TRIAL_GAP)
 
 
 def predict(prior: Prior, field: Field, tau: float) -> Array:
@@ -103,15 +120,15 @@ def predict(prior: Prior, field: Field, tau: float) -> Array:
     return trial(prior, field, tau).solve(_TRIAL_STEPS).estimate
 
 
-def sample(field: Field) -> Field:
+def sample(field: Field, budget: int = _SAMPLE) -> Field:
     """Return the field, or where it is large the part of it in which most goes on."""
-    if field.domain.size <= _SAMPLE:
+    budget = int(budget * min(field.domain.size / np.count_nonzero(field.weights), _SPARSEST))
+    if field.domain.size <= budget:
         return field
-    size = list(field.domain.shape)
-    if field.series:
-        size[0] = min(size[0], _SAMPLE_FRAMES)
-    while math.prod(size) > _SAMPLE:
-        size[int(np.argmax(size))] -= 1
+    shape = field.domain.shape
+    size = fitting_shape(
+        (min(shape[0], _SAMPLE_FRAMES), *shape[1:]) if field.series else shape, budget
+    )
     speed = np.linalg.norm(field.values, axis=0)
     activity = ndimage.uniform_filter((1 + speed) * (field.weights > 0), size, mode="constant")
     centre = np.unravel_index(activity.argmax(), activity.shape)
@@ -157,7 +174,7 @@ def choose_time_weight(field: Field) -> float:
                 miss = (run.solve(_TRIAL_STEPS).estimate - field.values)[:, hidden]
                 return inner(miss, miss * field.weights[hidden])
 
-            tau, least, _ = search_along(error, tau, factor=4, max_trials=5)
+            tau, least, _ = search(error, tau, factor=4, max_trials=5)
             if least >= best[0]:
                 break
             tau, best = max(tau, 0.01), (least, weight)

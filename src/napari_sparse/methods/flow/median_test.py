@@ -1,11 +1,10 @@
-"""Faults of real measurements that no prior should smear: spurious and aliased vectors."""
+"""The normalised median test, with allowances that spare walls and thin jets."""
 
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from skimage.restoration import unwrap_phase
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
@@ -25,11 +24,9 @@ _RESEMBLANCE = 0.4
 _DETOUR, _MIDWAY = 1.05, 0.15
 _FEWEST_NEIGHBOURS = 5
 _CHUNK = 8192
-# The mean cosine of the phase's second differences: 1 in a smooth flow and 0 in air.
-_COHERENT = 0.4
 
 
-def find_spurious(field: Field, threshold: float) -> Array:
+def median_test(field: Field, threshold: float) -> Array:
     """Return the vectors that fail the normalised median test (Westerweel and Scarano 2005)."""
     trusted = field.weights > 0
     noise = field.noise / np.sqrt(np.where(trusted, field.weights, 1))
@@ -107,38 +104,3 @@ def _median(values: Array) -> Array:
     count = np.sum(~np.isnan(values), axis=-1, keepdims=True)
     middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
     return np.take_along_axis(np.sort(values, axis=-1), middle, -1).mean(axis=-1)
-
-
-def count_wraps(phase: Array, trusted: Array) -> Array:
-    """Return the multiples of 2π that unwrap one frame, shaped ``(components, *space)``.
-
-    Each vessel is unwrapped by itself, and taken to be free of aliasing along most of its wall.
-    """
-    coherent = trusted & (_coherence(phase, trusted) > _COHERENT)
-    vessels, count = ndimage.label(coherent)
-    walls = vessels * ~ndimage.binary_erosion(coherent, border_value=1)
-    wraps = np.zeros(phase.shape, int)
-    if not count or coherent.squeeze().ndim == 0:
-        return wraps
-    for part, out in zip(phase, wraps, strict=True):
-        checkpoint()
-        wrapped = np.angle(np.exp(1j * part.astype(np.float64)))
-        # The one-dimensional routine takes no mask.
-        masked = np.ma.masked_array(wrapped, ~coherent).squeeze()
-        unwrapped = unwrap_phase(masked, rng=0).data if masked.ndim > 1 else np.unwrap(masked.data)
-        turns = np.where(coherent, unwrapped.reshape(part.shape) - part, 0) / (2 * np.pi)
-        turns = np.round(turns).astype(int)
-        base = ndimage.median(turns, walls if walls.any() else vessels, np.arange(1, count + 1))
-        out[coherent] = turns[coherent] - np.round(base).astype(int)[vessels[coherent] - 1]
-    return wraps
-
-
-def _coherence(phase: Array, trusted: Array) -> Array:
-    total, count = np.zeros((2, *trusted.shape), np.float32)
-    for unit in np.eye(trusted.ndim, dtype=int):
-        ahead, behind = tuple(unit), tuple(-unit)
-        whole = trusted & shifted(trusted, ahead) & shifted(trusted, behind)
-        bend = shifted(phase, (0, *ahead)) - 2 * phase + shifted(phase, (0, *behind))
-        total += np.cos(bend).mean(axis=0) * whole
-        count += whole
-    return ndimage.uniform_filter(total, 3) / np.maximum(ndimage.uniform_filter(count, 3), 1e-3)

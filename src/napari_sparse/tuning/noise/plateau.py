@@ -1,0 +1,250 @@
+"""The spectrum of a measured plane of vectors, parted into flow and noise.
+
+Flow and noise pass through the same interrogation window, so the noise is the plateau that is
+left of the spectrum once the window is divided out, and the window shows in the spectrum's zeros.
+
+The fit maximises Whittle's likelihood. Gaps and edges are allowed for by comparing the measured
+spectrum with what the model would give under the same mask (Sykulski et al. 2019). It is taken of
+the Laplacian, so that the large eddies do not leak into the plateau.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage, special
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.priors import eddies
+from napari_sparse.priors.eddies import SIZES, Spectrum
+
+OVERLAPS = (0.0, 0.5, 0.75, 2 / 3, 0.875)
+"""Those that are tried; the last two are seldom used."""
+FEWEST = 60
+"""With fewer vectors whose four neighbours are measured, there is no spectrum to fit."""
+
+# The longest lag that is used, and the grid on which the model is laid out.
+_LAG = 16
+_GRID = (4 * _LAG, 4 * _LAG)
+# The Laplacian hides the largest eddies, so mean squared differences at these lags are fitted too.
+_FAR = (4, 8, 16)
+# The weights of the penalties on the logarithms of the variances: on their second differences from
+# size to size, on changes in the share of sources, and on breaking one of the bounds below.
+_BEND, _TILT, _FIRM = 0.3, 3.0, 10.0
+# No flow has more energy in its small eddies than Kolmogorov's law gives them; noise has.
+_SMALL, _KOLMOGOROV = 4, 2 / 3 * np.log(SIZES[1] / SIZES[0])
+# Viscosity steepens the spectrum by about this much from each of them to the next smaller one.
+_STEEPENING = 1.0
+# The log-odds of the noise of pairs and of white noise, as `benchmarks.flow_instrument` finds them.
+_USUAL_ODDS = (-0.4, -3.0)
+_MOST_STEPS, _TINY = 60, 1e-14
+# In log-likelihood per vector: what a flow that is not Gaussian easily gives to a wrong window.
+_EVIDENCE = 0.05
+# Noise alone seldom makes a part this much rougher than the median one.
+_ROUGH = 2.5
+
+
+class Periodogram:
+    """The second moments of some planes, and the spectra that explain them.
+
+    Parameters
+    ----------
+    values
+        Shaped ``(components, planes, y, x)``, of about unit size.
+    weights
+        Each vector's inverse variance up to a factor, 0 where there is none.
+    steps
+        The spacing along y and x.
+    robust
+        Whether to discount the roughest parts, so that walls and shear layers hide no noise.
+
+    Attributes
+    ----------
+    count
+        The number of vectors that enter the spectrum.
+    """
+
+    def __init__(
+        self, values: Array, weights: Array, steps: Sequence[float], *, robust: bool = False
+    ) -> None:
+        self._steps, self._components = steps, len(values)
+        values, known = values.astype(float), weights > 0
+        variance = np.divide(1, weights, out=np.full(weights.shape, np.inf), where=known)
+        spread = (16 * variance[..., 1:-1, 1:-1] + _around(variance)) / 20
+        taper = spread**-0.5
+        self.count = int(np.count_nonzero(taper))
+        if self.count < FEWEST:
+            return
+        # A soft rim keeps a shear layer that crosses it from leaking into the finest eddies.
+        inside = ndimage.gaussian_filter(np.sign(taper), (0, 1, 1), mode="constant")
+        taper *= np.maximum(2 * inside - 1, 0.1)
+        laplacian = _around(values) - 4 * values[..., 1:-1, 1:-1]
+        if robust:
+            each = np.sum(laplacian**2, axis=0) * taper**2, np.sign(taper)
+            total, count = (ndimage.uniform_filter(part, (1, 5, 5)) for part in each)
+            rough = total / count.clip(1e-6)
+            taper /= np.maximum(rough / (_ROUGH * np.median(rough[taper > 0]) + 1e-30), 1)
+        # The variance at unit weight, over the mean variance under the taper.
+        self._unit = float(np.sum(taper**2) / np.sum(taper[taper > 0] ** 2 * spread[taper > 0]))
+        shape = [scipy.fft.next_fast_len(max(n, _LAG) + _LAG, True) for n in taper.shape[1:]]
+        bent = scipy.fft.rfft2(laplacian * taper, shape)
+        lags = np.abs(np.fft.fftfreq(2 * _LAG, 0.5))
+        bohman = (1 - lags) * np.cos(np.pi * lags) + np.sin(np.pi * lags) / np.pi
+        fade = np.outer(bohman, bohman) / np.sum(taper**2)
+        self._mask = fade * _lags(np.sum(np.abs(scipy.fft.rfft2(taper, shape)) ** 2, 0), shape)
+        power = np.einsum("apyx,bpyx->abyx", bent, bent.conj()).real
+        self._axes = eddies.eddy_covariances((2 * _LAG,) * 2, steps, len(values))
+        self._axes += np.eye(len(values))[..., None, None] * ~self._axes.any(axis=(0, 1, 2)) / 2
+        near = self._along_axes(fade * _lags(power, shape))
+        far, pairs = np.array([_differences(values, known, lag) for lag in _FAR]).swapaxes(0, 1)
+        self._observed = np.append(near, far).clip(_TINY)
+        each = len(values) * self.count / near.size / 2
+        apart = pairs / np.square(_FAR)[:, None, None] / 8 * (not robust)
+        self._trust = np.append(np.full(near.size, each), apart)
+
+    def best_window(self, likely: float) -> float:
+        """Return the side of the window, in steps. Any but the `likely` overlap needs evidence."""
+        costs = []
+        for index, overlap in enumerate(OVERLAPS):
+            checkpoint()
+            price = _EVIDENCE * self.count * ((overlap != likely) + (index > 2))
+            costs.append(self._fit(1 / (1 - overlap), None, 0.1)[1] + price)
+        return 1 / (1 - OVERLAPS[int(np.argmin(costs))])
+
+    def spectrum(self, window: float, known: Spectrum | None = None) -> Spectrum:
+        """Return the likeliest spectrum; with the noise of a `known` one, if that is given."""
+        return self._fit(window, known, 0.9)[0]
+
+    def _along_axes(self, covariance: Array) -> Array:
+        """Return the power across and along each wave, and across the plane."""
+        power = scipy.fft.rfft2(covariance).real
+        return np.einsum("...abyx,kabyx->...kyx", power, self._axes)
+
+    def _expected(self, spectra: Array) -> Array:
+        """Return a row of what would be observed for each of the covariance `spectra`."""
+        ky, kx = eddies.waves(_GRID)
+        bending = (4 - 2 * np.cos(ky) - 2 * np.cos(kx)) ** 2
+        near = self._along_axes(self._mask * _lags(spectra * bending, _GRID))
+        own = scipy.fft.irfft2(np.einsum("naayx->nayx", spectra), _GRID)
+        far = [2 * (own[..., :1, 0] - own[..., [lag, 0], [0, lag]]) for lag in _FAR]
+        rows = [near.reshape(len(near), -1), np.stack(far, 1).reshape(len(near), -1)]
+        return np.concatenate(rows, axis=1).clip(0)
+
+    def _fit(self, window: float, known: Spectrum | None, whitest: float) -> tuple[Spectrum, float]:
+        """Return the likeliest spectrum and its cost. At most `whitest` of the noise is white.
+
+        The unknowns are the logarithms of the eddies' variances, then unless they are `known` those
+        of the noise's, and the log-odds of the noise of pairs and of white noise.
+        """
+        count = self._components
+        profiles = eddies.eddy_profiles(_GRID, self._steps)
+        profiles *= eddies.window_response(_GRID, window) ** 2
+        kinds = eddies.eddy_covariances(_GRID, self._steps, count)
+        flow = np.concatenate([self._expected(profiles[:, None, None] * kind) for kind in kinds])
+        own = (np.eye(count)[:, None] * np.eye(count)[..., None])[..., None, None]
+        sorts = (window, 1), (window, 2), (1, 1)
+        noises = np.array([self._expected(own * eddies.shared_noise(_GRID, *s)) for s in sorts])
+        size = len(flow)
+
+        def mixture(logs: Array) -> tuple[Array, Array]:
+            pairs, white = odds = special.expit(logs[-2:])
+            white *= whitest
+            shares = [(1 - pairs) * (1 - white), pairs * (1 - white), white]
+            slopes = [[white - 1, 1 - white, 0], whitest * np.array([pairs - 1, -pairs, 1])]
+            return np.array(shares), slopes * (odds * (1 - odds))[:, None]
+
+        def model(logs: Array) -> tuple[Array, Array]:
+            parts = np.exp(logs[:size, None]) * flow
+            if known is not None:
+                noise = np.einsum("s,c,sco->o", known.mixture, known.noise / self._unit, noises)
+                return parts.sum(0) + noise + _TINY, parts
+            (shares, slopes), scaled = mixture(logs), np.exp(logs[size:-2, None]) * noises
+            parts = np.vstack([parts, np.tensordot(shares, scaled, 1)])
+            return parts.sum(0) + _TINY, np.vstack([parts, slopes @ scaled.sum(1)])
+
+        start = np.quantile(self._observed / (np.vstack([flow, noises[2]]) + 1e-30), 0.02, 1)
+        start = np.append(np.log(start).clip(-25, 0), _USUAL_ODDS)[: size if known else None]
+        logs, cost = self._score(model, _Penalty(count, size, len(start)), start)
+        variances = np.exp(logs[:size]).reshape(count, -1)
+        if known is not None:
+            return replace(known, eddies=variances), cost
+        noise = np.exp(logs[size:-2]) * self._unit
+        return Spectrum(variances, noise, window, tuple(mixture(logs)[0])), cost
+
+    def _score(
+        self, model: Callable[[Array], tuple[Array, Array]], penalty: "_Penalty", logs: Array
+    ) -> tuple[Array, float]:
+        """Minimise by Fisher's scoring, damped. `model` returns the spectrum and its derivatives."""
+
+        def local(logs: Array) -> tuple[float, Array, Array]:
+            (total, parts), (rows, excess) = model(logs), penalty(logs)
+            ratio, slopes = self._observed / total, parts / total
+            cost = self._trust @ (ratio - np.log(ratio)) + excess @ excess / 2
+            pull = slopes @ (self._trust * (ratio - 1)) - rows.T @ excess
+            return float(cost), pull, slopes * self._trust @ slopes.T + rows.T @ rows
+
+        (least, pull, curvature), damping = local(logs), 1.0
+        for _ in range(_MOST_STEPS):
+            step = np.linalg.solve(curvature + damping * np.eye(len(logs)), pull)
+            trial = (logs + step / max(1, np.abs(step).max() / 3)).clip(-30, 8)
+            if (found := local(trial))[0] >= least:
+                damping = 10 * damping + 1
+                continue
+            gain, logs, (least, pull, curvature), damping = (
+                least - found[0],
+                trial,
+                found,
+                damping / 4,
+            )
+            if gain < 0.01:
+                break
+        return logs, least
+
+
+class _Penalty:
+    """What is known of spectra, as rows A and values b of the cost ½‖A·logs − b‖²."""
+
+    def __init__(self, kinds: int, size: int, unknowns: int) -> None:
+        unit = np.eye(unknowns)
+        eddy, noise = unit[:size].reshape(kinds, -1, unknowns), unit[size:]
+        bends = np.diff(eddy[::2], 2, axis=1)
+        tilts = np.diff(eddy[1] - eddy[0], axis=0)
+        parts = [_BEND * np.vstack(bends), _TILT * tilts, np.diff(noise[:-2], axis=0), noise[-2:]]
+        self._rows = np.vstack(parts)
+        self._values = np.zeros(len(self._rows))
+        self._values[len(self._rows) - len(parts[-1]) :] = _USUAL_ODDS[: len(parts[-1])]
+        falls, curves = -np.vstack(np.diff(eddy[:, :_SMALL], axis=1)), np.vstack(bends[:, :_SMALL])
+        self._bounded = _FIRM * np.vstack([falls, curves])
+        self._bounds = _FIRM * np.repeat([-_KOLMOGOROV, -_STEEPENING], [len(falls), len(curves)])
+
+    def __call__(self, logs: Array) -> tuple[Array, Array]:
+        """Return A, with the bounds that are broken, and A·logs − b."""
+        broken = self._bounded @ logs > self._bounds
+        rows = np.vstack([self._rows, self._bounded[broken]])
+        return rows, rows @ logs - np.append(self._values, self._bounds[broken])
+
+
+def _around(array: Array) -> Array:
+    """Return the sum of the four neighbours of each inner point."""
+    return (
+        array[..., 2:, 1:-1] + array[..., :-2, 1:-1] + array[..., 1:-1, 2:] + array[..., 1:-1, :-2]
+    )
+
+
+def _lags(power: Array, shape: Sequence[int]) -> Array:
+    """Return the covariance at the lags in use, in the order of an FFT."""
+    lags = np.r_[:_LAG, -_LAG:0]
+    return scipy.fft.irfft2(power, shape)[..., lags, :][..., lags]
+
+
+def _differences(values: Array, known: Array, lag: int) -> tuple[Array, Array]:
+    """Return the mean squared difference by component and axis, and the number of pairs."""
+    squares, pairs = np.zeros((2, len(values), 2))
+    for axis in range(2):
+        lines, seen = values.swapaxes(-1, axis - 2), known.swapaxes(-1, axis - 2)
+        both = seen[..., lag:] & seen[..., :-lag]
+        pairs[:, axis] = both.sum()
+        squares[:, axis] = np.sum((lines[..., lag:] - lines[..., :-lag])[:, both] ** 2, axis=1)
+    return squares / pairs.clip(1), pairs
