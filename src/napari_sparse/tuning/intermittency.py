@@ -63,9 +63,13 @@ def walls(values: Array, weights: Array, window: float) -> Array:
         bend = ndimage.correlate1d(values, [1, -2, 1], axis)
         power = np.maximum(power, trust * np.sum(bend**2, axis=0))
     sharp = power > _SHARP * np.median(power[power > 0]) if power.any() else power > 0
-    plane = np.pad(np.ones((1,) * (power.ndim - 2) + (3, 3)), [(1, 1)] * (power.ndim - 2) + [(0, 0)] * 2)
+    plane = np.pad(
+        np.ones((1,) * (power.ndim - 2) + (3, 3)), [(1, 1)] * (power.ndim - 2) + [(0, 0)] * 2
+    )
     lines = ndimage.label(ndimage.maximum_filter(sharp, 3, axes=(-2, -1)), plane)[0]
-    long = [max(lines[box].shape) > _LONG * max(window, 2) + 2 for box in ndimage.find_objects(lines)]
+    long = [
+        max(lines[box].shape) > _LONG * max(window, 2) + 2 for box in ndimage.find_objects(lines)
+    ]
     return np.array([False, *long])[lines]
 
 
@@ -111,7 +115,9 @@ def _updated(seen: Array, drawn: Array, gain: Array, width: Array) -> Array:
     return gain * np.sqrt((sums[0] + _DAMPING) / (sums[1] + _DAMPING)).clip(1 / 3, 3)
 
 
-def _discount(process: Process, data: Array, known: Array, free: Array, steps: Sequence[float]) -> Process:
+def _discount(
+    process: Process, data: Array, known: Array, free: Array, steps: Sequence[float]
+) -> Process:
     """Give further variance to those vectors in the mask `free` that are not as predicted."""
     errors, variances = Covariance(process, known, steps).left_out(data, known)
     excess = np.zeros(known.shape, np.float32)

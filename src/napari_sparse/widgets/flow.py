@@ -12,11 +12,20 @@ from napari_sparse.methods.base import Result
 from napari_sparse.widgets.base import LiveWidget
 from napari_sparse.widgets.controls import row
 from napari_sparse.widgets.flow_layers import guess_axes, on_grid, read_field
-from napari_sparse.widgets.flow_views import MAPS, NORMALS, Wishes, describe_rate, flow_views
+from napari_sparse.widgets.flow_statistics import StatisticsPanel
+from napari_sparse.widgets.flow_views import (
+    ACROSS,
+    MAPS,
+    NORMALS,
+    REFERENCE,
+    Wishes,
+    describe_rate,
+    flow_views,
+)
 from napari_sparse.widgets.form import LayerPicker
 from napari_sparse.widgets.layers import own_metadata
 from napari_sparse.widgets.outputs import View, image_view
-from napari_sparse.widgets.session import Frame
+from napari_sparse.widgets.jobs import Frame
 
 _SHOWS = {
     "raw": "Show the measured vectors in place of the result.",
@@ -25,6 +34,8 @@ _SHOWS = {
     "vorticity": "Add an image of the vorticity; in a volume, of its magnitude.",
     "divergence": "Add an image of the divergence.",
     "removed noise": "Add an image of what was removed. It should show no trace of the flow.",
+    "expected error": "Add an image of how far each vector is expected to be from the truth.",
+    ACROSS: "Add an image of the velocity across a stereo plane.",
 }
 # τ means something else once one of these has changed.
 _PROBLEM = ("order", "adaptive", "spacing")
@@ -47,12 +58,17 @@ class FlowWidget(LiveWidget):
         super().__init__(napari_viewer)
         self._wishes, self._rate = Wishes(), ""
         self.shows = {name: QCheckBox(name.capitalize()) for name in _SHOWS}
+        self.shows[ACROSS].setChecked(True)
         for name, box in self.shows.items():
             box.setToolTip(_SHOWS[name])
             box.toggled.connect(self._wish)
         boxes = list(self.shows.values())
-        for label, pair in zip(("Show", "", ""), (boxes[:2], boxes[2:4], boxes[4:]), strict=True):
-            self.form.add_row(label, row(*pair), "What to show of the flow.", essential=True)
+        for first in range(0, len(boxes), 2):
+            pair = row(*boxes[first : first + 2])
+            self.form.add_row("" if first else "Show", pair, "What to show.", essential=True)
+        self.statistics = StatisticsPanel(self)
+        help = "For a series: the mean flow or a Reynolds stress, and the energy spectrum."
+        self.form.add_row("Statistics", self.statistics, help, essential=True)
         self.seeds, self.section = (LayerPicker(_is_users_points) for _ in range(2))
         self.normal = QComboBox()
         self.normal.addItems(NORMALS)
@@ -63,11 +79,14 @@ class FlowWidget(LiveWidget):
             "whole line or plane through them."
         )
         self.form.add_row("Flow rate at", self.section, help, essential=True)
-        self.form.add_row("Section's normal", self.normal, "The normal of a section of one point.")
+        self.form.add_row(
+            "Section's normal", self.normal, "That of a section of one point.", group="Layer"
+        )
         self.pickers += [self.seeds, self.section]
         for signal in self.seeds.picked, self.section.picked, self.normal.currentIndexChanged:
             signal.connect(self._wish)
         self.painted.connect(self._arrange)
+        self.set_options({"leave_empty": True})
         self.refresh_pickers()
 
     def accepts(self, layer: Any) -> bool:
@@ -117,8 +136,9 @@ class FlowWidget(LiveWidget):
         return flow_views(frame, wishes)
 
     def summary(self, result: Result, state: str) -> str:
-        """Put the flow rate first."""
-        return f"{self._rate}\n{super().summary(result, state)}".strip()
+        """Put the flow rate first, and leave it to the notes to say what the default did."""
+        text = super().summary(result, state).replace(": blend, ", ": ", 1)
+        return f"{self._rate}\n{text}".strip()
 
     def _read(self) -> tuple[Dataset, Any]:
         picked = self.source.layers
@@ -154,14 +174,25 @@ class FlowWidget(LiveWidget):
         arrows, listed = self.outputs.get("flow"), self.viewer.layers
         if arrows is None or self.frame is None:
             return
-        noted = own_metadata(arrows)
+        noted, flow = own_metadata(arrows), self.frame.output
+        self.shows[ACROSS].setEnabled(flow.data.shape[-1] > len(flow.spacing))
+        if "dataset" not in noted:
+            arrows.events.length.connect(self._match_arrows)
+        self._match_arrows()
         if "dataset" not in noted and isinstance(self.source.layer, Vectors):
             self.source.layer.visible = False
         # The arrows are thinned, so whoever reads or saves the layer needs the whole field.
-        noted["dataset"] = self.frame.output
+        noted["dataset"] = flow
         for layer in self.outputs:
             if isinstance(layer, Image) and listed.index(layer) > listed.index(arrows):
                 listed.move(listed.index(layer), listed.index(arrows))
+
+    def _match_arrows(self) -> None:
+        """Draw the measured vectors and the reference arrow to the scale of the result's."""
+        result, *others = map(self.outputs.get, ("flow", "raw", REFERENCE))
+        for layer in others:
+            if result is not None and layer is not None and layer.length != result.length:
+                layer.length = result.length
 
     def _layer_changed(self, event: Any) -> None:
         super()._layer_changed(event)

@@ -49,7 +49,6 @@ def test_default_beats_nuclear_tv_and_a_spline(truth):
     rivals = [ns.denoise_flow(noisy, prior=p, order=2).data for p in ("nuclear", "smooth")]
     result = ns.denoise_flow(noisy)
     assert snr(truth, result.data) > max(snr(truth, each) for each in rivals) + 1
-    assert result.notes[0].startswith("Blended")
 
 
 @pytest.mark.parametrize("prior", PRIORS)

@@ -15,20 +15,13 @@ _STRIDE = 0.5
 
 
 def divergence(field: ArrayLike, spacing: Any = None) -> Array:
-    """Return the divergence at each vector; for a stereo plane, its part within the plane.
-
-    Differences are central, and one-sided at walls and edges. A series is taken frame by frame.
-    """
+    """Return the divergence at each vector, by differences that stay in the fluid."""
     array, steps = _checked(field, spacing)
     return np.sum([_slope(array[..., a], a, steps) for a in range(len(steps))], axis=0)
 
 
 def vorticity(field: ArrayLike, spacing: Any = None) -> Array:
-    """Return the curl: a vector in a volume, and in a plane the one component across it.
-
-    The array's axes count as right-handed, so that in a plane, with rows running down the screen,
-    an anticlockwise vortex is positive. Differences are taken as in `divergence`.
-    """
+    """Return the curl: a vector in a volume, and in a plane the one component across it."""
     array, steps = _checked(field, spacing)
 
     def turn(a: int, b: int) -> Array:

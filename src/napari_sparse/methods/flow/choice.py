@@ -57,7 +57,9 @@ def choose_blend(field: Field) -> Blend:
     gap_shares /= gap_shares.sum()
     if not alone and (field.gaps.sum() > _FEW_GAPS * field.domain.sum() or field.depth.max() > 2):
         checkpoint("Choosing how to fill the gaps")
-        fillers = {i: taus[i] for i in answers if tame[i] and not (i == EDDIES and field.time_weight)}
+        fillers = {
+            i: taus[i] for i in answers if tame[i] and not (i == EDDIES and field.time_weight)
+        }
         if cuts := list(folds(part, float(field.depth[field.gaps].mean()))):
             gap_shares, gap_projection = _validated_shares(part, cuts, fillers)
     ratios = taus / field.noise ** np.array([power(member) for member in MEMBERS])
