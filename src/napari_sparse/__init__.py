@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from napari_sparse.methods.phase import retrieve_phase as retrieve_phase
     from napari_sparse.methods.segmentation import measure_cells as measure_cells
     from napari_sparse.methods.segmentation import segment_cells as segment_cells
+    from napari_sparse.methods.segmentation import track_cells as track_cells
     from napari_sparse.methods.unmixing import unmix as unmix
     from napari_sparse.priors.dictionaries.atoms import Dictionary as Dictionary
 
@@ -46,6 +47,7 @@ _HOMES = {
     "reconstruct_mri": "methods.mri",
     "retrieve_phase": "methods.phase",
     "segment_cells": "methods.segmentation",
+    "track_cells": "methods.segmentation",
     "train_dictionary": "methods.dictionaries",
     "unmix": "methods.unmixing",
     "write": "io.writing",

@@ -4,6 +4,7 @@ from scipy.ndimage import gaussian_filter
 
 import napari_sparse as ns
 from napari_sparse.methods.mri import METHOD
+from napari_sparse.methods.mri.measurement import KSpace
 from napari_sparse.operators.encoding import Encoding
 from napari_sparse.simulate import mri
 from napari_sparse.simulate.ct import shepp_logan
@@ -172,3 +173,12 @@ def test_k_space_that_is_encoded_in_depth_is_not_taken_for_slices():
     dataset = ns.Dataset(np.ones((4, 2, 8, 8), np.complex64), "ZCYX", metadata={"encoded": "ZYX"})
     with pytest.raises(ValueError, match="k-space is 3D"):
         METHOD.frame_axes(dataset, {}, {})
+
+
+@pytest.mark.parametrize("prior", ["tikhonov", "tv", "student"])
+def test_a_draft_needs_no_trial_and_its_tau_means_the_same(prior, monkeypatch):
+    settings = METHOD.settings.create({"prior": prior, "epsilon": 0.1})
+    monkeypatch.setattr(KSpace, "trial", None)
+    draft = METHOD.draft(KSPACE, settings, {}).solve(20)
+    final = ns.reconstruct_mri(KSPACE, prior=prior, epsilon=0.1, tau=draft.tau, max_iter=20)
+    np.testing.assert_array_equal(draft.estimate, final.data)

@@ -8,7 +8,7 @@ from napari_sparse.core.settings import Auto, Positive, SolverSettings, option
 from napari_sparse.priors.registry import Prior, StudentT
 from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.start import start_run
-from napari_sparse.tuning.validation import CrossValidation, Validated
+from napari_sparse.tuning.validation import CrossValidation, FirstGuesses, Validated
 
 PriorName = Literal["auto", "tikhonov", "tv", "student", "hessian", "wavelet", "sparse"]
 
@@ -39,9 +39,18 @@ def cg_iterations(prior: Prior) -> int:
     return 8 if prior.degree == 2 else 1 if prior.name == "student" else 2
 
 
-def invert(measurement: Validated, settings: InversionSettings, own: Prior | None = None) -> Run:
-    """Make the automatic choices and start the run. `own` replaces the prior of the settings."""
-    validation = CrossValidation(measurement)
+def invert(
+    measurement: Validated,
+    settings: InversionSettings,
+    own: Prior | None = None,
+    *,
+    draft: bool = False,
+) -> Run:
+    """Make the automatic choices, or for a `draft` guess them, and start the run.
+
+    `own` replaces the prior of the settings.
+    """
+    validation = (FirstGuesses if draft else CrossValidation)(measurement)
     prior = own or measurement.prior(
         "tv" if settings.prior == "auto" else settings.prior, epsilon=1
     )

@@ -102,3 +102,17 @@ class CrossValidation:
     def _search(self, prior: Prior, first: float, factor: float) -> Found:
         checkpoint("Choosing τ")
         return search(partial(self._measurement.risk, prior), first, factor=factor)
+
+
+class FirstGuesses(CrossValidation):
+    """The values at which the searches would start, without a trial."""
+
+    def epsilon(self, prior: StudentT) -> float:
+        """Return the first ε."""
+        return self._measurement.first_epsilon
+
+    def _quadratic_tau(self, prior: Prior) -> Found:
+        return self._slope.times(1 / (2 * self._measurement.first_epsilon))
+
+    def _search(self, prior: Prior, first: float, factor: float) -> Found:
+        return Found(first)

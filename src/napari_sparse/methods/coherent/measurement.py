@@ -107,18 +107,19 @@ class Scattering(Measurement):
         unmeasured = min(round(1 - self.coverage, 4) / _UNMEASURED, 1)
         return _SHRINKAGE * unmeasured / (1 + slope / _SHRINKAGE_KNEE)
 
-    def choose_slope(self, kind: str) -> float:
+    def choose_slope(self, kind: str, *, draft: bool = False) -> float:
         """Return the τ for p = 1 that matches what a short pilot run leaves unexplained.
 
         Speckle that only the missing band causes vanishes as the pilot proceeds, and τ falls with
-        it. Noise, and speckle from detail finer than a pixel, stay and hold τ up.
+        it. Noise, and speckle from detail finer than a pixel, stay and hold τ up. A `draft` skips
+        the pilot.
         """
         field = misfit = self.conventional
         if kind != "sparse":
             misfit = np.zeros_like(field)
         tau = self._match(kind, field, misfit, _TAU_RANGE[1])
         pilot = self.solver(MagnitudePrior(kind, "power", 1, EPSILON[kind], DELTA), tau, 0)
-        for _ in range(_PILOT_ROUNDS):
+        for _ in range(0 if draft else _PILOT_ROUNDS):
             shrinkage = self.choose_shrinkage(kind, tau)
             pilot.prior = MagnitudePrior(kind, "power", 1, EPSILON[kind], DELTA, shrinkage)
             pilot.tau = tau

@@ -1,5 +1,6 @@
 """The coherent method for its drivers, and its one-call function."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,8 @@ from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.start import MeasuredRun
 
 _MICROMETRES_PER_METRE = 1e6
+# About twenty complex copies of the field.
+_BYTES_PER_PIXEL = 160
 
 
 class CoherentRun(MeasuredRun):
@@ -55,7 +58,9 @@ class Coherent(Method[CoherentSettings]):
     def __init__(self, custom: Any = None) -> None:
         self._custom = custom
 
-    def start(self, data: Any, settings: CoherentSettings, inputs: Values) -> Run:
+    def start(
+        self, data: Any, settings: CoherentSettings, inputs: Values, *, draft: bool = False
+    ) -> Run:
         """Build the operator, choose the prior and τ, and start from the conventional image."""
         checkpoint("Building the operator")
         values = checked_data(data, settings, inputs)
@@ -72,7 +77,7 @@ class Coherent(Method[CoherentSettings]):
         per_tau = slope_per_tau(kind, settings.p)
         if settings.tau == "auto":
             checkpoint("Choosing τ")
-            tau = measurement.choose_slope(kind) / per_tau * unit
+            tau = measurement.choose_slope(kind, draft=draft) / per_tau * unit
         else:
             tau = settings.tau
         defaults = {
@@ -96,6 +101,18 @@ class Coherent(Method[CoherentSettings]):
         if system.noise is None:
             run.checks.clear()
         return run
+
+    def draft(self, data: Any, settings: CoherentSettings, inputs: Values) -> Run | None:
+        """Return the run at the τ where the search starts, if there is a search."""
+        return self.start(data, settings, inputs, draft=True) if settings.tau == "auto" else None
+
+    def memory(self, shape: tuple[int, ...], settings: CoherentSettings, inputs: Values) -> int:
+        """Return the peak bytes of a run, which follow the field if that is the larger."""
+        field = settings.shape or shape
+        if settings.operator in ("ultrasound", "plane-wave"):
+            depths, columns = ultrasound_grid(shape[0], settings)
+            field = len(depths), columns * shape[-1]
+        return _BYTES_PER_PIXEL * max(math.prod(field), math.prod(shape))
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Return one plane, or as many axes as a PSF has."""

@@ -75,15 +75,20 @@ class Ct(Method[CtSettings]):
         Input("dark", "The detector's row without the beam."),
     )
 
-    def start(self, data: Any, settings: CtSettings, inputs: Values) -> Run:
+    def start(self, data: Any, settings: CtSettings, inputs: Values, *, draft: bool = False) -> Run:
         """Normalise the counts, find the axis and choose τ."""
         scan = _scan(data, settings, inputs)
-        run = invert(Projections(scan.sinogram, scan.angles, scan.size, scan.centre), settings)
+        projections = Projections(scan.sinogram, scan.angles, scan.size, scan.centre)
+        run = invert(projections, settings, draft=draft)
         run.take(scan.remarks)
         run.checks.append(_check_fit)
         if settings.centre == "auto":
             run.choices["centre"] = scan.centre
         return run
+
+    def draft(self, data: Any, settings: CtSettings, inputs: Values) -> Run | None:
+        """Return the run at the τ where the search starts, if there is a search."""
+        return self.start(data, settings, inputs, draft=True) if settings.tau == "auto" else None
 
     def preview(self, data: Any, settings: CtSettings, inputs: Values) -> Array:
         """Return the filtered back-projection."""

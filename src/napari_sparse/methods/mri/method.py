@@ -37,7 +37,9 @@ class Mri(Method[InversionSettings]):
         ),
     )
 
-    def start(self, data: Any, settings: InversionSettings, inputs: Values) -> Run:
+    def start(
+        self, data: Any, settings: InversionSettings, inputs: Values, *, draft: bool = False
+    ) -> Run:
         """Find the mask and the sensitivities, and choose τ."""
         kspace, mask = _measurements(data, inputs.get("mask"))
         notes = [f"{mask.mean():.1%} of k-space is sampled."]
@@ -52,11 +54,15 @@ class Mri(Method[InversionSettings]):
             notes.append(
                 f"{coils} coils were calibrated on the central {height} × {width} samples."
             )
-        run = invert(KSpace(kspace, mask, maps), settings)
+        run = invert(KSpace(kspace, mask, maps), settings, draft=draft)
         run.notes += notes
         run.extras.update(extras)
         _check_centre(run, kspace, mask)
         return run
+
+    def draft(self, data: Any, settings: InversionSettings, inputs: Values) -> Run | None:
+        """Return the run at the τ where the search starts, if there is a search."""
+        return self.start(data, settings, inputs, draft=True) if settings.tau == "auto" else None
 
     def preview(self, data: Any, settings: InversionSettings, inputs: Values) -> Array:
         """Return the root sum of squares of the zero-filled images."""
