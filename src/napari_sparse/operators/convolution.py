@@ -8,7 +8,7 @@ import scipy.fft
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import workers
+from napari_sparse.core.threads import over_slabs, workers
 from napari_sparse.operators.fourier import Periodic, fast_shape
 
 # The share of a kernel's weight, on each side, that may lie beyond its reach. Such light is still
@@ -29,6 +29,13 @@ def reach(kernels: Array, ndim: int) -> tuple[int, ...]:
         ends = np.searchsorted(profile.cumsum(), profile.sum() * np.array([_TAIL, 1 - _TAIL]))
         found.append(int(np.abs(ends - len(profile) // 2).max()))
     return tuple(found)
+
+
+def core_widths(psf: Array) -> Array:
+    """Return the standard deviations of the Gaussian that matches the lines through the peak."""
+    peak = np.unravel_index(psf.argmax(), psf.shape)
+    lines = (psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim))
+    return np.array([line.clip(0).sum() / line.max() for line in lines]) / math.sqrt(2 * math.pi)
 
 
 class Support(Periodic):
@@ -105,3 +112,58 @@ def _bridge(lines: Array) -> None:
                 for i in range(left + 1, right):
                     line[i] = value + (line[right] - value) * (i - left) / (right - left)
                 value, left = line[right], right
+
+
+class Blur:
+    """Convolution on a support, by one PSF or by one that changes along the first axis.
+
+    With several PSFs hₖ, ``Hx = Σ hₖ ∗ (wₖ·x)``: each plane of x is blurred by a linear blend of
+    the two nearest. `psfs` belong to planes at even steps from the field's first to its last.
+    """
+
+    def __init__(self, support: Support, psfs: Sequence[Array]) -> None:
+        self.support, self.psf = support, psfs[len(psfs) // 2]
+        self._transfers = [support.transfer(each) for each in psfs]
+        self.transfer = self._transfers[len(psfs) // 2]
+        """The spectrum of `psf`, the middle one."""
+        length, planes = support.shape[0], support.field[0]
+        # The second half of the margin lies before the field.
+        index = np.arange(length) - length * (np.arange(length) >= (planes + length) // 2)
+        nodes, column = np.linspace(0, planes - 1, len(psfs)), (-1, *(1,) * (self.psf.ndim - 1))
+        self._blends = [
+            np.interp(index, nodes, one).astype(np.float32).reshape(column)
+            for one in np.eye(len(psfs))
+        ]
+
+    def forward(self, x: Array) -> Array:
+        """Return Hx on the support."""
+        if len(self._transfers) == 1:
+            return self.support.filter(x, self.transfer)
+        total = np.zeros_like(self.transfer)
+        for transfer, blend in zip(self._transfers, self._blends, strict=True):
+            spectrum = self.support.forward(blend * x)
+            spectrum *= transfer
+            total += spectrum
+        return self.support.inverse(total, overwrite=True)
+
+    def adjoint(self, image: Array) -> Array:
+        """Return Hᵀ times an image on the support."""
+        spectrum = self.support.forward(image)
+        if len(self._transfers) == 1:
+            return self._back(spectrum, self.transfer)
+        total = np.zeros_like(image)
+        for transfer, blend in zip(self._transfers, self._blends, strict=True):
+            total += blend * self._back(spectrum.copy(), transfer)
+        return total
+
+    def _back(self, spectrum: Array, transfer: Array) -> Array:
+        flat = spectrum.reshape(-1), transfer.reshape(-1)
+        over_slabs(_times_conjugate, spectrum.size, spectrum.size, *flat)
+        return self.support.inverse(spectrum, overwrite=True)
+
+
+@kernel
+def _times_conjugate(start: int, stop: int, spectrum: Array, transfer: Array) -> None:
+    s, h = spectrum[start:stop], transfer[start:stop]
+    for i in range(len(s)):
+        s[i] *= np.conj(h[i])

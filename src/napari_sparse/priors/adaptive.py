@@ -1,0 +1,114 @@
+"""A Gaussian prior whose strength is estimated at each place and in each direction.
+
+It acts on u, the image on a scale where the noise has the same deviation at every brightness.
+With eₖ the roughness along direction k (see `operators.directional`) and G a Gaussian window,
+
+    R(u) = Σₖ sₖ Σᵣ Φ(G ∗ eₖ / sₖ),    where Φ′(e) = λ(e)/2.
+
+λ(e) is the precision that the evidence favours for a specimen whose estimate has the roughness e:
+it solves ``λ·e = d(λ)`` (MacKay 1992), where ``d(λ) = mean(|H|²/(|H|² + λS))`` is the share of the
+frequencies that the data determine, H the transfer function and S the symbol of Σₖ eₖ. sₖ is the
+part of d that falls to direction k. So Φ follows from the PSF, and τ is near 1 for any image.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.operators import directional
+from napari_sparse.operators.convolution import Blur, core_widths
+
+_STEPS = np.array([(0, 0, 1), (0, 1, 0), (0, 1, 1), (0, 1, -1), (1, 0, 0)])
+_SAMPLED_FREQUENCIES = 4000
+_LOG_PRECISIONS = np.linspace(14, -24, 77)
+_TABLE_SIZE = 2048
+SLOPE = 0.05
+SLOPE_Z = 0.05
+ETA = 0
+WINDOW = 1.5
+WINDOW_Z = 2.5
+AXIAL = 10.0
+LEAST = 0.3
+POWER = 1.0
+
+
+class AdaptivePrior:
+    """R for one blur. It is minimised through the quadratic ``½ Σ w·e`` that touches it from above.
+
+    Attributes
+    ----------
+    symbol
+        S, on the blur's support.
+    precision
+        λ in each block, averaged over the directions, as of the last `reweigh`.
+    """
+
+    def __init__(self, blur: Blur, spacing: Sequence[float]) -> None:
+        support, lead = blur.support, 3 - len(spacing)
+        self.shape = (1,) * lead + support.shape
+        sides = np.array([np.inf] * lead + list(spacing))
+        lengths = np.linalg.norm(np.where(_STEPS, sides, 0), axis=1)
+        used = np.isfinite(lengths)
+        self._steps, lengths = _STEPS[used], lengths[used]
+        widths = np.r_[[0] * lead, core_widths(blur.psf)]
+        width = max((widths * np.nan_to_num(sides, posinf=0))[1:].max(), 0.5)
+        self._slopes = (np.where(self._steps[:, 0], SLOPE_Z, SLOPE) * (lengths / width) ** 2).astype(np.float32)
+        self._scales = np.where(self._steps[:, 0], AXIAL, 1) / lengths**4
+        self._window = np.maximum(np.array([WINDOW_Z, WINDOW, WINDOW]) * widths / 2, 0.5)
+        self._window[~np.isfinite(sides)] = 0
+
+        parts = self._symbols(support.frequencies())
+        self.symbol = sum(parts, np.zeros(blur.transfer.shape, np.float32))
+        picks = np.random.default_rng(0).integers(self.symbol.size, size=_SAMPLED_FREQUENCIES)
+        self._tabulate(
+            np.abs(blur.transfer.flat[picks]).astype(np.float64),
+            np.array([np.broadcast_to(each, self.symbol.shape).flat[picks] for each in parts]),
+        )
+
+    def reweigh(self, u: Array, tau: float) -> None:
+        """Set the weights w for the estimate u, on the scale where its noise is 1."""
+        weights = directional.block_roughness(u.reshape(self.shape), self._steps, self._slopes)
+        voxels = np.prod(np.minimum(self.shape, 2))
+        self.precision = np.zeros(weights.shape[1:], np.float32)
+        for each, scale, share in zip(weights, self._scales, self._shares, strict=True):
+            self._smooth(each)
+            each *= np.float32(scale / share / voxels / self._least)
+            rows = np.minimum(np.log1p(each) * self._rows_per_log, _TABLE_SIZE - 1.001)
+            whole = rows.astype(np.intp)
+            each[...] = self._table.take(whole) + (rows - whole) * self._rises.take(whole)
+            self._smooth(each)
+            self.precision += np.float32(tau * share) * each
+            each *= np.float32(tau * scale)
+        self._weights = weights
+
+    def add_gradient(self, u: Array, out: Array) -> float:
+        """Return ``½ Σ w·e``, and add its gradient to `out`."""
+        u, out = u.reshape(self.shape), out.reshape(self.shape)
+        return directional.add_gradient(u, self._steps, self._slopes, self._weights, out)
+
+    def _smooth(self, blocks: Array) -> None:
+        ndimage.gaussian_filter(blocks, self._window, output=blocks, mode="wrap", truncate=2.5)
+
+    def _symbols(self, frequencies: list[Array]) -> list[Array]:
+        parts = []
+        for step, slope, scale in zip(self._steps, self._slopes, self._scales, strict=True):
+            turns = sum(d * f for d, f in zip(step[::-1], frequencies[::-1], strict=False) if d)
+            first = 4 * np.sin(np.pi * turns) ** 2
+            parts.append((scale * first * (first + slope)).astype(np.float32))
+        return parts
+
+    def _tabulate(self, transfer: Array, parts: Array) -> None:
+        """Sample λ(e) evenly in the logarithm of e, from the transfer and the symbols."""
+        symbol, gram = parts.sum(axis=0) + 1e-12, transfer**2 + 1e-14
+        passed = gram / (gram + np.exp(_LOG_PRECISIONS)[:, None] * symbol)
+        determined = passed.mean(axis=1)
+        log_roughness = np.log(determined) - _LOG_PRECISIONS
+        typical = passed[np.abs(determined - min(2 * transfer.mean(), 0.7)).argmin()]
+        self._shares = (parts / symbol) @ typical / typical.sum() + 1e-9
+        least = np.interp(LEAST * min(transfer.mean(), 0.35), determined, log_roughness)
+        rows = np.linspace(least, log_roughness[-1], _TABLE_SIZE)
+        self._table = np.exp(np.interp(rows, log_roughness, _LOG_PRECISIONS)).astype(np.float32)
+        self._rises = np.diff(self._table)
+        self._least, self._rows_per_log = np.exp(least), np.float32(1 / (rows[1] - rows[0]))

@@ -1,0 +1,105 @@
+"""A robust likelihood of camera counts, as a function of the variance-stabilised image.
+
+Units are such that a mean m ≥ 0 above the floor has the variance ``σ² + g·m``. The image is
+
+    x(u) = g·u²/4 + σ·(√(u² + b²) − b),
+
+which is never negative, and whose slope, for u well above b, is the deviation of the noise at x.
+The misfit of a sample y to m = Hx is the deviance D: ``(m − y)²/σ²`` if g = 0, and otherwise that
+of Poisson's law for the counts ``(y + σ²/g)/g``. Its loss is ``ν·(√(1 + D/ν) − 1)``: that is D/2
+for ordinary samples, and grows only as √D for wild ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
+from napari_sparse.core.threads import over_slabs
+
+# ν: a sample that is five deviations off keeps 0.7 of its weight.
+_TAIL = 25.0
+BEND = 6.0
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The samples y of a field, NaN where there are none, with g the `gain` and σ the `noise`."""
+
+    data: Array
+    gain: float
+    noise: float
+
+    def image(self, u: Array) -> Array:
+        """Return x(u)."""
+        x = np.empty(u.shape, np.float32)
+        over_slabs(_image, x.size, x.size, u.ravel(), x.reshape(-1), *self._numbers)
+        return x
+
+    def stabilised(self, x: Array) -> Array:
+        """Return the u ≥ 0 of an image x ≥ 0."""
+        slope = self.noise + self.gain * BEND / 2
+        rise = 2 * x / (slope + np.sqrt(slope**2 + self.gain * x))
+        return np.sqrt(rise * (rise + 2 * BEND))
+
+    def chain(self, u: Array, gradient: Array) -> None:
+        """Turn a gradient in x into that in u."""
+        over_slabs(_chain, u.size, u.size, u.reshape(-1), gradient.reshape(-1), *self._numbers)
+
+    def loss(self, mean: Array) -> float:
+        """Return the loss of m on a support that starts with the field, and put its slope there."""
+        m, y = (each.reshape((1,) * (3 - each.ndim) + each.shape) for each in (mean, self.data))
+        return sum(over_slabs(_loss, m.shape[1], m.size, m, y, *self._numbers[:2]))
+
+    @property
+    def _numbers(self) -> tuple[np.float32, ...]:
+        return np.float32(self.gain), np.float32(self.noise), np.float32(BEND)
+
+
+@kernel
+def _image(start: int, stop: int, us: Array, xs: Array, g: float, noise: float, b: float) -> None:
+    u, x = us[start:stop], xs[start:stop]
+    for i in range(len(u)):
+        square = u[i] * u[i]
+        x[i] = square * (g / np.float32(4) + noise / (np.sqrt(square + b * b) + b))
+
+
+@kernel
+def _chain(start: int, stop: int, us: Array, out: Array, g: float, noise: float, b: float) -> None:
+    u, slope = us[start:stop], out[start:stop]
+    for i in range(len(u)):
+        slope[i] *= u[i] * (g / np.float32(2) + noise / np.sqrt(u[i] * u[i] + b * b))
+
+
+@kernel
+def _loss(start: int, stop: int, mean: Array, data: Array, g: float, noise: float) -> float:
+    zero, one, two, tail = np.float32(0), np.float32(1), np.float32(2), np.float32(_TAIL)
+    dark, total = noise * noise, 0.0
+    deviance = np.empty(data.shape[2], np.float32)
+    for z in range(len(mean)):
+        for row in range(start, stop):
+            m = mean[z, row]
+            if z >= data.shape[0] or row >= data.shape[1]:
+                m[:] = 0
+                continue
+            y, part = data[z, row], zero
+            for i in range(len(y)):
+                variance = dark + g * max(m[i], zero)
+                # Counts cannot be negative: a sample's own variance is at least 0.
+                own = max(dark + g * y[i], np.float32(1e-6) * variance)
+                error = (variance - own) / g if own > dark + g * y[i] else m[i] - y[i]
+                m[i] = error / variance
+                # The deviance is this times a series in the relative difference t, if t is small.
+                t = g * error / (variance + own)
+                series = one - t / 3 + t * t * (one / 3 - t / 5 + t * t / 5)
+                deviance[i] = two * error * error / (variance + own) * series
+                if abs(t) > 0.1:
+                    deviance[i] = two * (g * error - own * np.log(variance / own)) / (g * g)
+            for i in range(len(y)):
+                root, seen = np.sqrt(one + deviance[i] / tail), y[i] == y[i]
+                part += deviance[i] / (root + one) if seen else zero
+                m[i] = m[i] / root if seen else zero
+            m[len(y) :] = 0
+            total += float(part)
+    return total
