@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import over_slabs, workers
+from napari_sparse.operators.fft.lines import Lines
 from napari_sparse.operators.fourier import Periodic, fast_shape
 
 # The share of a kernel's weight, on each side, that may lie beyond its reach. Such light is still
@@ -59,6 +59,15 @@ class Support(Periodic):
         )
         return cls(field, fast_shape(list(lengths)))
 
+    @classmethod
+    def tight(cls, field: Sequence[int], kernels: Array, least: int = _SHORTEST_CAP) -> "Support":
+        """Return a support whose margin is at most `least`, or a fifth of a longer axis.
+
+        Light from further away is faint and smooth, and is put down to the nearer margin.
+        """
+        sides = zip(field, cls.around(field, kernels).shape, strict=True)
+        return cls(field, fast_shape([min(roomy, n + max(least, n // 5)) for n, roomy in sides]))
+
     def crop(self, image: Array) -> Array:
         """Return a view of the field."""
         lead = (slice(None),) * (image.ndim - len(self.field))
@@ -88,10 +97,8 @@ class Support(Periodic):
             planes, places = np.moveaxis(spectrum, axis, 0), np.moveaxis(wrapped, axis, 0)
             for index, plane in enumerate(planes):
                 places[(index - len(planes) // 2) % size] += plane
-            transform = scipy.fft.rfft if axis == -1 else scipy.fft.fft
-            spectrum = transform(
-                wrapped, axis=axis, overwrite_x=True, workers=workers(wrapped.size)
-            )
+            kind = "real" if axis == -1 else "complex"
+            spectrum = Lines(kind, size, axis, len(self.shape)).forward(wrapped, overwrite=True)
         return spectrum
 
 
@@ -136,34 +143,26 @@ class Blur:
         ]
 
     def forward(self, x: Array) -> Array:
-        """Return Hx on the support."""
+        """Return Hx in the field, for x on the support."""
+        support = self.support
         if len(self._transfers) == 1:
-            return self.support.filter(x, self.transfer)
+            return support.filter(x, self.transfer, crop=support.field)
         total = np.zeros_like(self.transfer)
         for transfer, blend in zip(self._transfers, self._blends, strict=True):
-            spectrum = self.support.forward(blend * x)
+            spectrum = support.forward(blend * x)
             spectrum *= transfer
             total += spectrum
-        return self.support.inverse(total, overwrite=True)
+        return support.inverse(total, overwrite=True, crop=support.field)
 
     def adjoint(self, image: Array) -> Array:
-        """Return Hᵀ times an image on the support."""
-        spectrum = self.support.forward(image)
+        """Return Hᵀ times an image of the field."""
         if len(self._transfers) == 1:
-            return self._back(spectrum, self.transfer)
-        total = np.zeros_like(image)
+            return self.support.filter(image, self._conjugate)
+        spectrum, total = self.support.forward(image), np.zeros(self.support.shape, np.float32)
         for transfer, blend in zip(self._transfers, self._blends, strict=True):
-            total += blend * self._back(spectrum.copy(), transfer)
+            total += blend * self.support.inverse(transfer.conj() * spectrum, overwrite=True)
         return total
 
-    def _back(self, spectrum: Array, transfer: Array) -> Array:
-        flat = spectrum.reshape(-1), transfer.reshape(-1)
-        over_slabs(_times_conjugate, spectrum.size, spectrum.size, *flat)
-        return self.support.inverse(spectrum, overwrite=True)
-
-
-@kernel
-def _times_conjugate(start: int, stop: int, spectrum: Array, transfer: Array) -> None:
-    s, h = spectrum[start:stop], transfer[start:stop]
-    for i in range(len(s)):
-        s[i] *= np.conj(h[i])
+    @cached_property
+    def _conjugate(self) -> Array:
+        return self.transfer.conj()

@@ -36,7 +36,9 @@ def add_gradient(u: Array, steps: Array, slopes: Array, weights: Array, out: Arr
     bands = np.column_stack([edges[:-1], edges[1:]])
     total = 0.0
     for apart in bands[::2].copy(), bands[1::2].copy():
-        total += sum(over_slabs(_gradient, len(apart), u.size, apart, u, steps, slopes, weights, out))
+        total += sum(
+            over_slabs(_gradient, len(apart), u.size, apart, u, steps, slopes, weights, out)
+        )
     return total / 2
 
 

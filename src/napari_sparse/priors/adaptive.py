@@ -11,12 +11,14 @@ frequencies that the data determine, H the transfer function and S the symbol of
 part of d that falls to direction k. So Φ follows from the PSF, and τ is near 1 for any image.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
 from napari_sparse.operators import directional
 from napari_sparse.operators.convolution import Blur, core_widths
 
@@ -24,18 +26,23 @@ _STEPS = np.array([(0, 0, 1), (0, 1, 0), (0, 1, 1), (0, 1, -1), (1, 0, 0)])
 _SAMPLED_FREQUENCIES = 4000
 _LOG_PRECISIONS = np.linspace(14, -24, 77)
 _TABLE_SIZE = 2048
-SLOPE = 0.05
-SLOPE_Z = 0.05
-ETA = 0
-WINDOW = 1.5
-WINDOW_Z = 2.5
-AXIAL = 10.0
-LEAST = 0.3
-POWER = 1.0
+# Multiples of these, modulo 1, fill a cube evenly.
+_IRRATIONAL = 1.2207440846 ** -np.arange(1.0, 4.0)
+# These five are compared with their neighbours by `benchmarks.fit_deconvolution`.
+# β for a step as long as the PSF's core is wide.
+_SLOPE = 0.05
+# G's standard deviation in a plane and along z, in units of the core's.
+_WINDOW, _AXIAL_WINDOW = 1.3, 4.0
+# The weight of the axial roughness. Widefield data say least about it.
+_AXIAL = 30.0
+# λ stops growing where d is this share of the mean of |H|, so that flat regions stay solvable.
+_LEAST_DETERMINED = 0.3
 
 
 class AdaptivePrior:
     """R for one blur. It is minimised through the quadratic ``½ Σ w·e`` that touches it from above.
+
+    `core` holds the widths that set β and G, by default those of the PSF's core.
 
     Attributes
     ----------
@@ -45,39 +52,39 @@ class AdaptivePrior:
         λ in each block, averaged over the directions, as of the last `reweigh`.
     """
 
-    def __init__(self, blur: Blur, spacing: Sequence[float]) -> None:
+    def __init__(self, blur: Blur, spacing: Sequence[float], core: Array | None = None) -> None:
         support, lead = blur.support, 3 - len(spacing)
         self.shape = (1,) * lead + support.shape
         sides = np.array([np.inf] * lead + list(spacing))
         lengths = np.linalg.norm(np.where(_STEPS, sides, 0), axis=1)
         used = np.isfinite(lengths)
+        self._field = (1,) * lead + support.field
         self._steps, lengths = _STEPS[used], lengths[used]
-        widths = np.r_[[0] * lead, core_widths(blur.psf)]
+        widths = np.r_[[0] * lead, core_widths(blur.psf) if core is None else core]
         width = max((widths * np.nan_to_num(sides, posinf=0))[1:].max(), 0.5)
-        self._slopes = (np.where(self._steps[:, 0], SLOPE_Z, SLOPE) * (lengths / width) ** 2).astype(np.float32)
-        self._scales = np.where(self._steps[:, 0], AXIAL, 1) / lengths**4
-        self._window = np.maximum(np.array([WINDOW_Z, WINDOW, WINDOW]) * widths / 2, 0.5)
+        self._slopes = (_SLOPE * (lengths / width) ** 2).astype(np.float32)
+        self._scales = np.where(self._steps[:, 0], _AXIAL, 1) / lengths**4
+        self._window = np.maximum([_AXIAL_WINDOW, _WINDOW, _WINDOW] * widths / 2, 0.5)
         self._window[~np.isfinite(sides)] = 0
 
         parts = self._symbols(support.frequencies())
         self.symbol = sum(parts, np.zeros(blur.transfer.shape, np.float32))
-        picks = np.random.default_rng(0).integers(self.symbol.size, size=_SAMPLED_FREQUENCIES)
+        picks = _spread(self.symbol.shape)
         self._tabulate(
-            np.abs(blur.transfer.flat[picks]).astype(np.float64),
-            np.array([np.broadcast_to(each, self.symbol.shape).flat[picks] for each in parts]),
+            np.abs(blur.transfer[picks]).astype(np.float64),
+            np.array([np.broadcast_to(each, self.symbol.shape)[picks] for each in parts]),
         )
 
     def reweigh(self, u: Array, tau: float) -> None:
         """Set the weights w for the estimate u, on the scale where its noise is 1."""
+        self._weights = np.empty(0)
         weights = directional.block_roughness(u.reshape(self.shape), self._steps, self._slopes)
         voxels = np.prod(np.minimum(self.shape, 2))
         self.precision = np.zeros(weights.shape[1:], np.float32)
         for each, scale, share in zip(weights, self._scales, self._shares, strict=True):
             self._smooth(each)
             each *= np.float32(scale / share / voxels / self._least)
-            rows = np.minimum(np.log1p(each) * self._rows_per_log, _TABLE_SIZE - 1.001)
-            whole = rows.astype(np.intp)
-            each[...] = self._table.take(whole) + (rows - whole) * self._rises.take(whole)
+            _look_up(np.log1p(each, out=each).reshape(-1), self._rows_per_log, self._table)
             self._smooth(each)
             self.precision += np.float32(tau * share) * each
             each *= np.float32(tau * scale)
@@ -87,6 +94,15 @@ class AdaptivePrior:
         """Return ``½ Σ w·e``, and add its gradient to `out`."""
         u, out = u.reshape(self.shape), out.reshape(self.shape)
         return directional.add_gradient(u, self._steps, self._slopes, self._weights, out)
+
+    def complexity(self) -> float:
+        """Return ``½ Σ mean log(1 + |H|²/λS)`` over the field: what the evidence charges for λ."""
+        blocks = tuple(map(slice, directional.block_shape(self._field)))
+        total = 0.0
+        for each, scale, share in zip(self._weights, self._scales, self._shares, strict=True):
+            costs = np.interp(-np.log(each[blocks] / scale), -_LOG_PRECISIONS, self._costs)
+            total += share * costs.mean()
+        return total * math.prod(self._field) / 2
 
     def _smooth(self, blocks: Array) -> None:
         ndimage.gaussian_filter(blocks, self._window, output=blocks, mode="wrap", truncate=2.5)
@@ -107,8 +123,25 @@ class AdaptivePrior:
         log_roughness = np.log(determined) - _LOG_PRECISIONS
         typical = passed[np.abs(determined - min(2 * transfer.mean(), 0.7)).argmin()]
         self._shares = (parts / symbol) @ typical / typical.sum() + 1e-9
-        least = np.interp(LEAST * min(transfer.mean(), 0.35), determined, log_roughness)
+        least = np.interp(_LEAST_DETERMINED * min(transfer.mean(), 0.35), determined, log_roughness)
         rows = np.linspace(least, log_roughness[-1], _TABLE_SIZE)
         self._table = np.exp(np.interp(rows, log_roughness, _LOG_PRECISIONS)).astype(np.float32)
-        self._rises = np.diff(self._table)
+        self._costs = np.log1p(gram / symbol / np.exp(_LOG_PRECISIONS)[:, None]).mean(axis=1)
         self._least, self._rows_per_log = np.exp(least), np.float32(1 / (rows[1] - rows[0]))
+
+
+def _spread(shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return indices that cover a half spectrum evenly, at the same frequencies for any shape."""
+    points = np.arange(1, _SAMPLED_FREQUENCIES)[:, None] * _IRRATIONAL[-len(shape) :] % 1
+    indices = np.round(points * [*shape[:-1], shape[-1] - 1]).astype(int) % shape
+    return tuple(indices[indices.any(axis=1) | (max(shape) == 1)].T)
+
+
+@kernel
+def _look_up(values: Array, rows_per_unit: float, table: Array) -> None:
+    last = np.float32(len(table) - 1.001)
+    for i in range(len(values)):
+        position = values[i] * rows_per_unit
+        position = position if position < last else last
+        row = int(position)
+        values[i] = table[row] + (position - np.float32(row)) * (table[row + 1] - table[row])

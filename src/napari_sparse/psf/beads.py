@@ -16,6 +16,7 @@ _FAINTEST = 0.15
 _CLUMP, _WIDEST = 1.8, 1.3
 # The default PSF reaches this many full widths at half maximum to each side.
 _WIDTHS = 2.5
+_SMALLEST_FIELD = 24
 
 
 def from_beads(image: ArrayLike, shape: Sequence[int] | None = None) -> Array:
@@ -57,6 +58,21 @@ def from_beads(image: ArrayLike, shape: Sequence[int] | None = None) -> Array:
         total += np.nan_to_num(window)
         count += np.isfinite(window)
     return normalised(without_background(np.where(count, total / count.clip(1), dark), dark))
+
+
+def shows_several(image: Array) -> bool:
+    """Return whether an image has small bright spots that lie far apart, as no PSF does."""
+    if image.ndim < 2 or min(image.shape[-2:]) < _SMALLEST_FIELD:
+        return False
+    plane = ndimage.gaussian_filter(image.reshape(-1, *image.shape[-2:]).max(axis=0), 1)
+    plane -= np.median(plane)
+    labels, count = ndimage.label(plane > _FAINTEST * plane.max())
+    if count < 2 or np.mean(labels > 0) > 0.2:
+        return False
+    boxes = ndimage.find_objects(labels)
+    sizes = [max(side.stop - side.start for side in box) for box in boxes]
+    centres = np.array([[side.start + side.stop for side in box] for box in boxes]) / 2
+    return bool(np.linalg.norm(np.ptp(centres, axis=0)) > 2 * max(sizes))
 
 
 def _find(smooth: Array) -> tuple[Array, Array]:

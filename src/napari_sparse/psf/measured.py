@@ -15,6 +15,8 @@ from napari_sparse.core.arrays import Array, as_numbers
 _INNER_FRAME, _OUTER_FRAME = (0.6, 0.8), (0.8, 1.0)
 _FLAT = 1.2
 _SMALLEST_PLANE = 7
+MOST_VOXELS = 2**27
+"""The size of the largest PSF that is computed or resampled."""
 
 
 def per_axis(values: float | Sequence[float], ndim: int, name: str) -> tuple[float, ...]:
@@ -67,6 +69,18 @@ def without_background(psf: Array, level: float) -> Array:
     return np.where(np.isin(regions, sure[sure > 0]), psf.clip(0), 0)
 
 
+def wrapped_axes(psf: Array) -> list[int]:
+    """Return the axes along which the core is split between the two ends, as in an FFT's order."""
+    peak, axes = np.unravel_index(psf.argmax(), psf.shape), []
+    for axis, length in enumerate(psf.shape):
+        line = psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] - psf.min()
+        if length > 2 and peak[axis] in (0, length - 1):
+            inward = line[1] if peak[axis] == 0 else line[-2]
+            outward = min(line[0], line[-1])
+            axes += [axis] * bool(outward >= inward / 3 and outward >= line[length // 2])
+    return axes if not np.all(psf == psf.flat[0]) else []
+
+
 def displacement(psf: Array) -> tuple[int, ...]:
     """Return by how many voxels a PSF's core is off the index ``n // 2``.
 
@@ -88,6 +102,20 @@ def centred(psf: Array, shift: Sequence[int]) -> Array:
     return np.pad(psf, [(max(-2 * each, 0), max(2 * each, 0)) for each in shift])
 
 
+def stretched(psf: Array, factor: float) -> Array:
+    """Return a PSF that is `factor` times as wide, on the same voxels."""
+    for axis, length in enumerate(psf.shape):
+        if length < 3:
+            continue
+        # Between its samples the PSF is taken as band-limited, up to its outermost ones.
+        offsets = np.arange(length) - length // 2
+        sources = offsets[:, None] / factor
+        weights = np.sinc(sources - offsets) * np.sinc((sources - offsets) / 6)
+        weights *= np.abs(sources - offsets) < 6
+        psf = np.moveaxis(np.tensordot(weights.astype(np.float32), psf, (1, axis)), 0, axis)
+    return normalised(psf.clip(0))
+
+
 def resample(
     psf: ArrayLike, spacing: float | Sequence[float], new_spacing: float | Sequence[float]
 ) -> Array:
@@ -103,7 +131,7 @@ def resample(
     values = as_numbers(psf, "the PSF", np.float64)
     old = per_axis(spacing, values.ndim, "The PSF's spacing")
     ratios = np.divide(per_axis(new_spacing, values.ndim, "The image's spacing"), old)
-    if not np.all((ratios > 1 / 30) & (ratios < 300)):
+    if not np.all((ratios > 1 / 30) & (ratios < 300)) or values.size > MOST_VOXELS * ratios.prod():
         raise ValueError(
             f"The PSF's spacing {spacing} is far from the image's, {new_spacing}. "
             "Give both in the same unit."

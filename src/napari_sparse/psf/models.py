@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import erf, roots_legendre
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.psf.measured import normalised, per_axis
+from napari_sparse.psf.measured import MOST_VOXELS, normalised, per_axis
 from napari_sparse.psf.optics import Optics
 
 Lengths = float | Sequence[float]
@@ -30,6 +30,7 @@ def widefield(
     *,
     sample_index: float | None = None,
     depth: float = 0.0,
+    aberration: float = 0.0,
 ) -> Array:
     """Compute the PSF of a widefield microscope by scalar diffraction.
 
@@ -53,8 +54,10 @@ def widefield(
     depth
         The emitter's distance from the coverslip, in µm. With unequal indices, it causes
         spherical aberration.
+    aberration
+        Further spherical aberration: the waves of the pupil's phase ``6ρ⁴ − 6ρ² + 1``.
     """
-    optics = Optics.create(na, wavelength, immersion_index, sample_index, depth)
+    optics = Optics.create(na, wavelength, immersion_index, sample_index, depth, aberration)
     grid = _Grid(shape, spacing, optics.nyquist)
     return grid.render(optics.profile(optics.focus() + grid.z, grid.radius))
 
@@ -70,12 +73,13 @@ def confocal(
     pinhole: float = 1.0,
     sample_index: float | None = None,
     depth: float = 0.0,
+    aberration: float = 0.0,
 ) -> Array:
     """Compute a confocal PSF: the excitation's, times the emission's seen through the pinhole.
 
     Parameters
     ----------
-    shape, spacing, na, wavelength, immersion_index, sample_index, depth
+    shape, spacing, na, wavelength, immersion_index, sample_index, depth, aberration
         As for `widefield`.
     excitation
         The laser's wavelength in µm. By default 0.9 times the emission's, a typical Stokes shift.
@@ -84,7 +88,7 @@ def confocal(
     """
     if not 0 <= pinhole <= 20:
         raise ValueError(f"pinhole is {pinhole}. Give its diameter in Airy units, from 0 to 20.")
-    media = immersion_index, sample_index, depth
+    media = immersion_index, sample_index, depth, aberration
     emitted = Optics.create(na, wavelength, *media)
     laser = Optics.create(na, 0.9 * wavelength if excitation is None else excitation, *media)
     grid = _Grid(shape, spacing, 1 / (1 / emitted.nyquist + 1 / laser.nyquist))
@@ -188,4 +192,6 @@ def _checked(shape: Sequence[int], ranks: tuple[int, ...]) -> tuple[int, ...]:
     lengths = np.atleast_1d(shape)
     if len(lengths) not in ranks or lengths.dtype.kind not in "iu" or lengths.min() < 1:
         raise ValueError(f"The PSF's shape is {shape}. Give (y, x) or (z, y, x) in whole pixels.")
+    if math.prod(lengths.tolist()) > MOST_VOXELS:
+        raise ValueError(f"The PSF's shape {shape} has over {MOST_VOXELS:,} voxels. Give fewer.")
     return tuple(lengths.tolist())

@@ -14,17 +14,23 @@ _WAVELENGTHS = (0.1, 20.0)
 # Radial samples per Nyquist step, enough for a cubic spline to be exact to 10⁻⁴.
 _RADIAL_SAMPLES = 6
 _BESSEL_VALUES_AT_ONCE = 2_000_000
+# Beyond these, in radians across the pupil and in terms of the sum, a PSF would take minutes.
+_MOST_TURNS, _MOST_TERMS = 30_000, 5e8
 
 
 @dataclass(frozen=True)
 class Optics:
-    """An objective, a wavelength and an emitter `depth` µm behind the coverslip."""
+    """An objective, a wavelength and an emitter `depth` µm behind the coverslip.
+
+    `aberration` is further spherical aberration: the waves of the phase ``6ρ⁴ − 6ρ² + 1``.
+    """
 
     na: float
     wavelength: float
     immersion_index: float
     sample_index: float
     depth: float
+    aberration: float = 0.0
 
     @classmethod
     def create(
@@ -34,6 +40,7 @@ class Optics:
         immersion_index: float | None = None,
         sample_index: float | None = None,
         depth: float = 0.0,
+        aberration: float = 0.0,
     ) -> "Optics":
         """Check the values. The immersion defaults to air, water or oil, as the NA demands."""
         if not _WAVELENGTHS[0] <= wavelength <= _WAVELENGTHS[1]:
@@ -51,7 +58,9 @@ class Optics:
             )
         if not 0 <= depth < math.inf:
             raise ValueError(f"depth is {depth}. Give the distance behind the coverslip in µm.")
-        return cls(na, wavelength, immersion_index, sample_index, depth)
+        if not abs(aberration) <= 5:
+            raise ValueError(f"aberration is {aberration}. Give it in waves, from -5 to 5.")
+        return cls(na, wavelength, immersion_index, sample_index, depth, aberration)
 
     @property
     def nyquist(self) -> float:
@@ -66,12 +75,19 @@ class Optics:
 
     def focus(self) -> float:
         """Return the position of the objective, measured in the immersion, that is brightest."""
-        if self.sample_index == self.immersion_index or not self.depth:
+        if not self.aberration and (self.sample_index == self.immersion_index or not self.depth):
             return self.depth
         paraxial = self.depth * self.immersion_index / self.sample_index
-        span = 2 * abs(paraxial - self.depth) + 2 * self.axial_width
+        span = 2 * abs(paraxial - self.depth) + (2 + 4 * abs(self.aberration)) * self.axial_width
         positions = paraxial + np.linspace(-span, span, 1001)
         return float(positions[self._intensity(positions, np.zeros(1))[0].argmax()])
+
+    def waves_per_depth(self) -> float:
+        """Return the aberration that a µm of depth adds, after refocusing: peak to valley."""
+        squared = np.linspace(0, min(self.na, self.sample_index) ** 2, 32, endpoint=False)
+        sample, immersion = np.sqrt(np.c_[[self.sample_index, self.immersion_index]] ** 2 - squared)
+        refocused = np.polynomial.Polynomial.fit(immersion, sample, 1)(immersion)
+        return float(np.ptp(sample - refocused)) / self.wavelength
 
     def profile(self, positions: Array, radius: float) -> CubicSpline:
         """Return the intensity as a function of radii up to `radius`, for each focus position."""
@@ -85,14 +101,21 @@ class Optics:
         k, n = 2 * np.pi / self.wavelength, self.immersion_index
         widest = math.asin(self.na / n)
         turns = k * n * widest * (radii[-1] + np.abs(positions).max() + self.depth)
+        if turns > _MOST_TURNS or turns * (len(radii) + len(positions)) > _MOST_TERMS:
+            raise ValueError(
+                "This PSF would span too many wavelengths to compute. Check that spacing, depth "
+                "and wavelength are in µm, or give a smaller psf_shape."
+            )
         # Over the angle, the integrand stays smooth up to the rim of a high aperture.
-        nodes, weights = roots_legendre(48 + int(turns / 2))
+        nodes, weights = roots_legendre(48 + int(turns / 2 + 20 * abs(self.aberration)))
         angles = widest * (nodes + 1) / 2
         lateral, axial = n * np.sin(angles), n * np.cos(angles)
         # Beyond the critical angle the root is imaginary, and the wave decays with depth.
         path = self.depth * np.emath.sqrt(self.sample_index**2 - lateral**2)[:, None]
         pupil = np.exp(1j * k * (path - np.outer(axial, positions)))
-        pupil *= (weights * lateral * axial)[:, None]
+        squared = (lateral / self.na) ** 2
+        spherical = np.exp(12j * np.pi * self.aberration * squared * (squared - 1))
+        pupil *= (weights * lateral * axial * spherical)[:, None]
         parts = np.array_split(radii, 1 + len(radii) * len(angles) // _BESSEL_VALUES_AT_ONCE)
         fields = [j0(k * np.outer(part, lateral)) @ pupil.view(float) for part in parts]
         return np.abs(np.concatenate(fields).view(complex)) ** 2

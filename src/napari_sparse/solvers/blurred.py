@@ -1,4 +1,16 @@
-"""ADMM's data step for one convolution, with unobserved pixels, photon noise or a floor."""
+"""ADMM's data step for one convolution, with unobserved pixels, photon noise or a floor.
+
+The data term is ``Σ f(Hx, y)`` over the observed pixels, with x ≥ floor. Two variables are split
+off, w = Hx and p = x, with scaled multipliers u and q and penalties ρ and ν. Given the prior's
+penalty μ, its operator L and its `pull`, one step is::
+
+    x ← (ρHᵀH + μLᵀL + ν)⁻¹ (ρHᵀ(w − u) + μ·pull + ν(p − q))
+    v ← w + u + α(Hx − w);   w ← argmin f(w, y) + ρ/2·(w − v)²;   u ← v − w
+    s ← p + q + α(x − p);    p ← max(s, floor);                    q ← s − p
+
+The first line is a division of spectra. α is the over-relaxation, w = v where there is no y, and
+ν = 0 without a floor. The last two lines are in `solvers.observed`.
+"""
 
 import numpy as np
 

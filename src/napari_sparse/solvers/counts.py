@@ -20,7 +20,9 @@ from napari_sparse.core.threads import over_slabs
 
 # ν: a sample that is five deviations off keeps 0.7 of its weight.
 _TAIL = 25.0
-BEND = 6.0
+# b: within a few deviations of the floor, x grows as u².
+_BEND = 6.0
+_SERIES_RANGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -39,22 +41,22 @@ class Counts:
 
     def stabilised(self, x: Array) -> Array:
         """Return the u ≥ 0 of an image x ≥ 0."""
-        slope = self.noise + self.gain * BEND / 2
+        slope = self.noise + self.gain * _BEND / 2
         rise = 2 * x / (slope + np.sqrt(slope**2 + self.gain * x))
-        return np.sqrt(rise * (rise + 2 * BEND))
+        return np.sqrt(rise * (rise + 2 * _BEND))
 
     def chain(self, u: Array, gradient: Array) -> None:
         """Turn a gradient in x into that in u."""
         over_slabs(_chain, u.size, u.size, u.reshape(-1), gradient.reshape(-1), *self._numbers)
 
     def loss(self, mean: Array) -> float:
-        """Return the loss of m on a support that starts with the field, and put its slope there."""
-        m, y = (each.reshape((1,) * (3 - each.ndim) + each.shape) for each in (mean, self.data))
-        return sum(over_slabs(_loss, m.shape[1], m.size, m, y, *self._numbers[:2]))
+        """Return the loss of the means m, and replace each by the loss's slope."""
+        m, y = (each.reshape(-1, each.shape[-1]) for each in (mean, self.data))
+        return sum(over_slabs(_loss, len(m), m.size, m, y, *self._numbers[:2]))
 
     @property
     def _numbers(self) -> tuple[np.float32, ...]:
-        return np.float32(self.gain), np.float32(self.noise), np.float32(BEND)
+        return np.float32(self.gain), np.float32(self.noise), np.float32(_BEND)
 
 
 @kernel
@@ -76,30 +78,28 @@ def _chain(start: int, stop: int, us: Array, out: Array, g: float, noise: float,
 def _loss(start: int, stop: int, mean: Array, data: Array, g: float, noise: float) -> float:
     zero, one, two, tail = np.float32(0), np.float32(1), np.float32(2), np.float32(_TAIL)
     dark, total = noise * noise, 0.0
-    deviance = np.empty(data.shape[2], np.float32)
-    for z in range(len(mean)):
-        for row in range(start, stop):
-            m = mean[z, row]
-            if z >= data.shape[0] or row >= data.shape[1]:
-                m[:] = 0
-                continue
-            y, part = data[z, row], zero
-            for i in range(len(y)):
-                variance = dark + g * max(m[i], zero)
-                # Counts cannot be negative: a sample's own variance is at least 0.
-                own = max(dark + g * y[i], np.float32(1e-6) * variance)
-                error = (variance - own) / g if own > dark + g * y[i] else m[i] - y[i]
-                m[i] = error / variance
-                # The deviance is this times a series in the relative difference t, if t is small.
-                t = g * error / (variance + own)
-                series = one - t / 3 + t * t * (one / 3 - t / 5 + t * t / 5)
-                deviance[i] = two * error * error / (variance + own) * series
-                if abs(t) > 0.1:
-                    deviance[i] = two * (g * error - own * np.log(variance / own)) / (g * g)
-            for i in range(len(y)):
-                root, seen = np.sqrt(one + deviance[i] / tail), y[i] == y[i]
-                part += deviance[i] / (root + one) if seen else zero
-                m[i] = m[i] / root if seen else zero
-            m[len(y) :] = 0
-            total += float(part)
+    third, fifth, faint = np.float32(1 / 3), np.float32(1 / 5), np.float32(1e-6)
+    deviance = np.empty(data.shape[1], np.float32)
+    ratio = np.empty_like(deviance)
+    for row in range(start, stop):
+        m, y, part = mean[row], data[row], zero
+        for i in range(len(y)):
+            # A sample's own variance is in proportion to its counts, which cannot be negative.
+            variance, own = dark + g * max(m[i], zero), dark + g * y[i]
+            error = (variance - faint * dark) / g if own < faint * dark else m[i] - y[i]
+            own = max(own, faint * dark)
+            m[i] = error / variance
+            # This series in t has no cancellation, and holds for g = 0 too.
+            t, ratio[i] = g * error / (variance + own), variance / own
+            series = one - third * t + t * t * (third - fifth * t + fifth * t * t)
+            deviance[i] = two * error * error / (variance + own) * series
+        for i in range(len(y)):
+            if abs(ratio[i] - one) > _SERIES_RANGE:
+                own = max(dark + g * y[i], faint * dark)
+                deviance[i] = two * own * (ratio[i] - one - np.log(ratio[i])) / (g * g)
+        for i in range(len(y)):
+            root, seen = np.sqrt(one + deviance[i] / tail), y[i] == y[i]
+            part += deviance[i] / (root + one) if seen else zero
+            m[i] = m[i] / root if seen else zero
+        total += float(part)
     return total

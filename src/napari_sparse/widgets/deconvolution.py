@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_sparse.core.dataset import MICROMETRE
-from napari_sparse.methods.deconvolution.inputs import is_computed
+from napari_sparse.methods.deconvolution.psfs import is_computed
 from napari_sparse.widgets.atoms import DictionaryButtons
 from napari_sparse.widgets.base import LiveWidget
 from napari_sparse.widgets.controls import button

@@ -6,12 +6,11 @@ from scipy import ndimage
 
 import napari_sparse as ns
 from napari_sparse.methods.deconvolution import METHOD
-from napari_sparse.methods.deconvolution.crops import representative
-from napari_sparse.methods.deconvolution.spectrum import fit_spectrum
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Periodic
 from napari_sparse.simulate.deconvolution import expose, field_of, specimen
 from napari_sparse.simulate.measures import snr
+from napari_sparse.tuning.spectrum import fit_spectrum
 from tests.methods.deconvolution.scenes import PSF, scene, settings_of
 
 TRUTH, BLURRED, NOISY = scene(size=128)

@@ -5,14 +5,16 @@ where the image comes near it: on a grey ground, it must lie at that ground and 
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array
-from napari_sparse.methods.deconvolution.crops import BLOCK
-from napari_sparse.methods.deconvolution.problem import Problem
-from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
+from napari_sparse.methods.deconvolution.observation import Observation
+from napari_sparse.methods.deconvolution.settings import (
+    ADAPTIVE,
+    RICHARDSON_LUCY,
+    DeconvolutionSettings,
+)
+from napari_sparse.methods.deconvolution.survey import BLOCK
 
 # A floor pays once a linear solution puts this share of the pixels below it.
 _UNDERSHOOT = 0.01
@@ -20,41 +22,40 @@ _UNDERSHOOT = 0.01
 _FLAT = 0.1
 
 
-def with_floor(
-    problem: Problem, crops: Array, blocks: Array, settings: DeconvolutionSettings
-) -> Problem:
-    """Return the problem with the floor that the settings ask for, or that suits the image."""
-    camera, free = problem.camera, settings.nonnegative == "auto"
+def find_floor(seen: Observation, settings: DeconvolutionSettings) -> tuple[bool, float]:
+    """Return whether the result is kept above a background, and the background's level."""
+    free, photons = settings.nonnegative == "auto", seen.photons is not None
     if settings.background != "auto":
-        on = settings.nonnegative != "off"
-        return replace(problem, nonnegative=on, background=settings.background)
+        return settings.nonnegative != "off", settings.background
     if not free or settings.boundary == "periodic" or settings.prior == RICHARDSON_LUCY:
-        on = bool(camera.gain) if free else settings.nonnegative == "on"
-        return replace(problem, nonnegative=on)
-    if (ground := _ground(problem, crops, blocks)) is not None:
-        return replace(problem, nonnegative=True, background=ground)
-    if camera.gain:
-        return replace(problem, nonnegative=True)
+        return photons if free else settings.nonnegative == "on", seen.offset
+    if (ground := _ground(seen)) is not None:
+        return True, ground
+    if photons:
+        return True, seen.offset
     # Noise alone takes a black image less far down than this.
-    if np.nanquantile(crops, 0.002) < camera.offset - 3.5 * camera.read_noise:
-        return problem
-    undershoot = np.mean(problem.pilots(crops) < camera.offset)
-    return replace(problem, nonnegative=bool(undershoot > _UNDERSHOOT))
+    if np.nanquantile(seen.crops, 0.002) < seen.offset - 3.5 * seen.camera.read_noise:
+        return False, seen.offset
+    pays = settings.prior == ADAPTIVE or np.mean(seen.pilots < seen.offset) > _UNDERSHOOT
+    return bool(pays), seen.offset
 
 
-def _ground(problem: Problem, crops: Array, blocks: Array) -> float | None:
+def _ground(seen: Observation) -> float | None:
     """Return the level of a flat ground under bright objects, if it is not the offset.
 
-    A stack has no `blocks`: its darkest level is mostly haze, the very thing to remove.
+    The darkest level of a stack is mostly haze, the very thing to remove, so it only counts if it
+    lies below the offset.
     """
-    if not blocks.size:
+    if not (blocks := seen.blocks[np.isfinite(seen.blocks)]).size:
         return None
     darkest, median, bright = np.quantile(blocks, [0, 0.5, 0.999])
-    noise = math.sqrt(problem.camera.variance(np.asarray(darkest))) / BLOCK
+    noise = math.sqrt(seen.camera.variance(np.asarray(darkest))) / BLOCK
     # The darkest of many blocks lies about three deviations below their level.
     level = min(darkest + 3 * noise, median)
-    if median - level >= _FLAT * (bright - median):
+    if seen.photons and level < seen.offset - 3 * noise:
+        return float(level)
+    if seen.image.ndim == 3 or median - level >= _FLAT * (bright - median):
         return None
     # The PSF's wings lift the ground, and a linear solution takes them off again.
-    level = min(level, float(np.median(problem.pilots(crops))))
-    return float(level) if abs(level - problem.camera.offset) > 2 * noise else None
+    level = min(level, float(np.median(seen.pilots)))
+    return float(level) if abs(level - seen.offset) > 2 * noise else None

@@ -9,14 +9,21 @@ from napari_sparse.core.dataset import Dataset, default_axes
 from napari_sparse.core.packing import pack
 from napari_sparse.methods.base import Callback, Result, Values
 from napari_sparse.methods.deconvolution.method import METHOD, is_list_of_psfs
+from napari_sparse.methods.deconvolution.psfs import is_colour
+from napari_sparse.methods.series import shared_choices, solve_series
 
 
 def name_axes(shape: tuple[int, ...], psf: Any, axes: str | None) -> str:
-    """Return the axes' letters. Without any given, a PSF for each channel marks the first as C."""
+    """Return the axes' letters. Without any given, a PSF for each channel marks the first as C.
+
+    A last axis of three or four, after two long ones, holds colours.
+    """
     if axes is not None:
         if not axes.upper().replace("C", "").replace("S", "").endswith("X") or "V" in axes.upper():
             raise ValueError(f"axes is {axes!r}. Give a letter for each axis, as in 'TCZYX'.")
         return axes.upper()
+    if is_colour(shape) and len(shape) < 6:
+        return "TZYXC"[-len(shape) :]
     guess = default_axes(len(shape))
     if len(shape) in (3, 4):
         listed = is_list_of_psfs(psf) and len(psf) == shape[0]
@@ -29,40 +36,58 @@ def solve_frames(
     dataset: Dataset, options: Values, inputs: Values, callback: Callback | None
 ) -> Result:
     """Solve every frame. Those of a channel share its choices, so that they can be compared."""
-    positions = list(dataset.positions(METHOD.frame_axes(dataset, options, inputs)))
-    if positions == [{}]:
+    if len(METHOD.frame_axes(dataset, options, inputs)) == len(dataset.axes):
+        options, inputs = METHOD.for_frame(dataset, {}, options, inputs)
         return METHOD.solve(dataset.data, options, inputs, callback)
-    out = np.empty(dataset.data.shape, np.float32)
-    leaders, results = [], []
-    for channel in range(dataset.sizes.get("C", 1)):
-        frames = [position for position in positions if position.get("C", 0) == channel]
-        frames.insert(0, frames.pop(METHOD.leader(dataset, frames)))
-        shared: Values = {}
-        for position in frames:
-            own, arrays = METHOD.for_frame(dataset, position, options, inputs)
-            result = METHOD.solve(dataset.at(position).data, {**own, **shared}, arrays, callback)
-            out[tuple(position.get(axis, slice(None)) for axis in dataset.axes)] = result.data
-            results.append((result.iterations, result.converged))
-            if position is frames[0]:
-                step = result.recipe["steps"][0]
-                chosen = set(step["automatic"]) - METHOD.settings.of_frame()
-                shared = {name: step["settings"][name] for name in chosen}
-                leaders.append(result)
-    iterations, converged = zip(*results, strict=True)
-    whole = replace(leaders[0], data=out, iterations=max(iterations), converged=all(converged))
-    whole.recipe["steps"][0]["inputs"] = {k: pack(v) for k, v in inputs.items() if v is not None}
-    return _of_channels(whole, leaders, options) if len(leaders) > 1 else whole
+    out, residual = np.empty((2, *dataset.data.shape), np.float32)
+    leaders, warnings, remedies, steps, converged = [], [], {}, 0, True
+    for position, result, leads in solve_series(METHOD, dataset, options, inputs, callback):
+        index = tuple(position.get(axis, slice(None)) for axis in dataset.axes)
+        out[index], residual[index] = result.data, result.extras["residual"]
+        steps, converged = max(steps, result.iterations), converged and result.converged
+        warnings += result.warnings
+        remedies |= result.extras.get("remedies", {})
+        leaders += [result] * leads
+    whole = _of_channels(leaders, options) if len(leaders) > 1 else leaders[0]
+    step = whole.recipe["steps"][0]
+    step["inputs"] = {name: pack(value) for name, value in inputs.items() if value is not None}
+    # What each frame finds for itself stays open in the recipe.
+    step.pop("data", None)
+    step["settings"] |= dict.fromkeys(METHOD.settings.of_frame() & set(step["automatic"]), "auto")
+    # A warning is kept once, whatever its figures are in each frame.
+    warnings = list({each.split(":")[0]: each for each in reversed(warnings)}.values())
+    return replace(
+        whole,
+        data=out,
+        iterations=steps,
+        converged=converged,
+        notes=tuple(dict.fromkeys([*whole.notes, *warnings])),
+        warnings=tuple(warnings),
+        extras={
+            **whole.extras,
+            "residual": residual,
+            **({"remedies": remedies} if remedies else {}),
+        },
+    )
 
 
-def _of_channels(whole: Result, channels: list[Result], options: Values) -> Result:
-    """Keep the recipe's choices open, since each channel makes its own, and list those made."""
-    step = {**whole.recipe["steps"][0], "automatic": []}
-    step["settings"] = METHOD.settings.create(options).model_dump(mode="json")
+def _of_channels(channels: list[Result], options: Values) -> Result:
+    """Return a result whose recipe lists each channel's choices."""
+    first, steps = channels[0], [each.recipe["steps"][0] for each in channels]
+    step = {
+        "method": METHOD.name,
+        "settings": METHOD.settings.create(options).model_dump(mode="json"),
+        "automatic": list(dict.fromkeys(name for each in steps for name in each["automatic"])),
+        "frames": [
+            {"at": {"C": index}, "settings": shared_choices(METHOD, each)}
+            for index, each in enumerate(steps)
+        ],
+    }
     notes = [
         " ".join([f"Channel {index}: {each.prior}, τ = {each.tau:.3g}.", *each.notes])
         for index, each in enumerate(channels)
     ]
     extras = {"channels": [each.recipe for each in channels]}
     return replace(
-        whole, recipe={**whole.recipe, "steps": [step]}, notes=tuple(notes), extras=extras
+        first, recipe={**first.recipe, "steps": [step]}, notes=tuple(notes), extras=extras
     )

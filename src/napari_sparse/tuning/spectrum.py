@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.methods.deconvolution.noise import finest_variance
 from napari_sparse.operators.convolution import Support
 from napari_sparse.operators.differences import Stencil
+from napari_sparse.tuning.noise.camera import finest_variance
 
 WINDOW = 0.25
 """The share of each side of a crop over which it fades for the periodogram."""

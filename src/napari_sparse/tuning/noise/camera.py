@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
 
 _FEWEST_SAMPLES = 200
 # A squared difference this many times its expected value is structure or a hot pixel.
@@ -33,10 +32,9 @@ class Camera:
 
     def variance(self, image: Array) -> Array:
         """Return the variance of each pixel, estimated from the pixel itself."""
-        image = image.astype(np.float64)
         if self.gain:
-            return self.gain * (image - self.zero).clip(0)
-        return np.full_like(image, self.read_noise**2)
+            return self.gain * (image.astype(np.float64) - self.zero).clip(0)
+        return np.full(image.shape, self.read_noise**2)
 
 
 @dataclass(frozen=True)
@@ -49,23 +47,31 @@ class _Line:
     intercept_error: float = math.inf
 
 
-def photon_camera(crops: Array, settings: DeconvolutionSettings) -> Camera | None:
-    """Return the camera if the noise is Poisson's, with what the settings leave out estimated."""
-    if settings.noise == "gaussian":
-        return None
+def photon_camera(
+    crops: Array,
+    gain: float | None = None,
+    offset: float | None = None,
+    read_noise: float | None = None,
+    *,
+    sure: bool = False,
+) -> Camera | None:
+    """Return the camera, with what is not given estimated from crops along a first axis.
+
+    Unless a gain is given or the caller is `sure`, it is None if the noise is not Poisson's.
+    """
+    if gain is not None and offset is not None and read_noise is not None:
+        return Camera(gain, offset, read_noise)
     brightness, squares = _samples(crops, 4)
     line = _fit(brightness, squares)
-    told = settings.noise == "poisson" or settings.gain != "auto"
-    if not told and not _grows(crops, line, brightness, squares):
+    if not sure and gain is None and not _grows(crops, line, brightness, squares):
         return None
     darkest, mean = float(np.quantile(brightness, 0.001)), float(brightness.mean())
     variance = max(line.intercept + line.slope * mean, 0)
-    offset = None if settings.offset == "auto" else settings.offset
-    if settings.gain != "auto":
+    if gain is not None:
         # The dark pixels tell most about what is left beside the photons.
         weights = (line.intercept + line.slope * brightness).clip(variance / 30 or 1) ** -2
-        rest = float(np.average(squares - settings.gain * brightness, weights=weights))
-        line = _Line(settings.gain, rest, 0, math.sqrt(2 * _OVERLAP / weights.sum()))
+        rest = float(np.average(squares - gain * brightness, weights=weights))
+        line = _Line(gain, rest, 0, math.sqrt(2 * _OVERLAP / weights.sum()))
     elif line.slope < 4 * line.slope_error:
         # Too even a brightness to tell gain from offset: all the noise is put down to photons.
         dark = min(darkest, 0) if offset is None else offset
@@ -79,10 +85,9 @@ def photon_camera(crops: Array, settings: DeconvolutionSettings) -> Camera | Non
         noise = math.sqrt(max(line.intercept + line.slope * darkest, 0))
         offset = darkest if darkest < -2 * noise else offset
     excess = line.intercept + line.slope * offset
-    read_noise = math.sqrt(excess) if excess > 3 * line.intercept_error else 0.0
-    return Camera(
-        line.slope, offset, read_noise if settings.read_noise == "auto" else settings.read_noise
-    )
+    if read_noise is None:
+        read_noise = math.sqrt(excess) if excess > 3 * line.intercept_error else 0.0
+    return Camera(line.slope, offset, read_noise)
 
 
 def finest_variance(crops: Array) -> float:

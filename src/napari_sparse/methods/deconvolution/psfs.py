@@ -1,60 +1,21 @@
-"""From what the user hands in to an image with its gaps marked, and a PSF on its grid."""
+"""From a given PSF, or the optics, to PSFs on the image's grid."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array, as_mask, as_numbers
-from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
+from napari_sparse.core.arrays import Array, as_numbers
+from napari_sparse.methods.deconvolution.settings import ADAPTIVE, DeconvolutionSettings
 from napari_sparse.psf import confocal, from_beads, gaussian, measured, widefield
+from napari_sparse.psf.beads import shows_several
 from napari_sparse.psf.optics import Optics
-from napari_sparse.tuning.noise.white import noise_level
 
 COMPUTED = ("widefield", "confocal", "gaussian")
-_FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
 # No computed PSF reaches further than this many voxels, unless its shape is given.
 _FURTHEST = 128
-_NOISE_SAMPLES = 30_000
-
-
-def observed(
-    data: Any, mask: Any, saturation: float | str, notes: list[str]
-) -> tuple[Array, float | str]:
-    """Return a copy of the image with NaN at the pixels to leave out, and the saturation level."""
-    image = as_numbers(data, "the image", finite=False)
-    if not 1 <= image.ndim <= 3:
-        raise ValueError(f"The image has shape {image.shape}, but one frame has 1 to 3 axes.")
-    image[np.isinf(image)] = np.nan
-    if mask is not None:
-        image[~as_mask(mask, "the mask", image.shape)] = np.nan
-    if saturation == "auto" and not np.isnan(image).all():
-        saturation = _saturation(image)
-    if not isinstance(saturation, str) and (count := np.count_nonzero(image >= saturation)):
-        image[image >= saturation] = np.nan
-        notes.append(f"Left out {count} pixel(s) saturated at {saturation:g}.")
-    if np.isnan(image).all():
-        raise ValueError(
-            "Every pixel of the image is NaN, saturated or masked. The mask marks those to use."
-        )
-    return image, saturation
-
-
-def _saturation(image: Array) -> float | str:
-    """Return the highest value if pixels pile up on it, as they do on no noisy peak."""
-    top = np.nanmax(image)
-    below = image < top
-    count = np.count_nonzero(image == top)
-    if not 3 < count < np.count_nonzero(below):
-        return "none"
-    following = np.count_nonzero(image == image.max(where=below, initial=-np.inf))
-    if count <= 2 * following:
-        return "none"
-    if top in _FULL_SCALES:
-        return float(top)
-    rows = image.reshape(-1, image.shape[-1])[:: image.size // _NOISE_SAMPLES | 1]
-    noisy = noise_level(rows, [-1]) > 1e-3 * (top - np.nanmin(image))
-    return float(top) if noisy else "none"
+# PSFs that differ by this many waves, peak to valley, blend well. Each costs two transforms a step.
+_WAVES_APART, _MOST_DEPTHS = 0.4, 7
 
 
 def spacing_of(settings: DeconvolutionSettings, ndim: int) -> tuple[float, ...]:
@@ -69,18 +30,27 @@ def psf_for(
 ) -> Array:
     """Return the PSF of a frame: on its voxels, with as many axes, centred and of sum one."""
     if is_computed(settings.psf_model, given):
-        return _computed(shape, settings)
+        return _computed(shape, settings, float(np.median(depths(shape, settings))))
     if given is None:
         raise ValueError("psf_model is 'beads', so pass the image of the beads as psf.")
     psf = as_numbers(given, "the PSF")
+    if is_colour(psf.shape):
+        notes.append("The PSF is a colour image, so its colours were averaged.")
+        psf = psf[..., :3].mean(axis=-1)
     psf = psf.reshape(psf.shape[-rank(psf.shape) :] or 1)
     if psf.ndim > len(shape):
         raise ValueError(
             f"The PSF, of shape {psf.shape}, has more axes than the image, of shape {shape}. "
             "For a single plane, pass the PSF's focal plane."
         )
+    if settings.centre_psf and (axes := measured.wrapped_axes(psf)):
+        notes.append("Centred the PSF, which was in FFT order, with its core in the corners.")
+        psf = np.fft.fftshift(psf, axes)
     if settings.psf_model == "beads":
-        psf = from_beads(psf, None if settings.psf_shape == "auto" else settings.psf_shape)
+        psf = from_beads(psf, settings.given("psf_shape"))
+    elif settings.centre_psf and shows_several(psf):
+        notes.append("The image given as the PSF shows several beads, which were averaged.")
+        psf = from_beads(psf, settings.given("psf_shape"))
     else:
         psf = _cleaned(psf, settings, notes)
     if settings.psf_spacing is not None:
@@ -90,7 +60,36 @@ def psf_for(
         before, psf = psf.shape, measured.resample(psf, settings.psf_spacing, steps)
         if psf.shape != before:
             notes.append("Resampled the PSF to the image's voxel size.")
+    if (width := settings.given("psf_width") or 1) != 1:
+        psf = measured.stretched(psf, width)
     return psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
+
+
+def psfs_for(shape: tuple[int, ...], settings: DeconvolutionSettings, given: Any) -> list[Array]:
+    """Return the PSFs of planes at even steps through the frame, or one that serves them all."""
+    if not is_computed(settings.psf_model, given):
+        return [psf_for(shape, settings, given, [])]
+    return [_computed(shape, settings, depth) for depth in depths(shape, settings)]
+
+
+def depths(shape: tuple[int, ...], settings: DeconvolutionSettings) -> list[float]:
+    """Return the distances from the coverslip at which the PSF is computed: an odd number."""
+    varies = settings.prior in ("auto", ADAPTIVE) and settings.psf_model != "gaussian"
+    if not varies or len(shape) < 3 or settings.sample_index is None:
+        return [settings.depth]
+    optics = _optics(settings)
+    # The focus moves through the sample by this much for each step of the objective.
+    step = spacing_of(settings, 3)[0] * optics.sample_index / optics.immersion_index
+    half = step * (shape[0] - 1) / 2
+    pairs = min(round(half * optics.waves_per_depth() / _WAVES_APART + 0.3), _MOST_DEPTHS // 2)
+    offsets = np.linspace(-half, half, 2 * pairs + 1) if pairs else np.zeros(1)
+    # Light beyond the critical angle, which only the first half wavelength emits, is left out.
+    return np.maximum((settings.depth or half) + offsets, optics.wavelength / 2).tolist()
+
+
+def is_colour(shape: tuple[int, ...]) -> bool:
+    """Return whether an array looks like an RGB or RGBA picture: its last axis is that short."""
+    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 8
 
 
 def is_computed(model: str, given: Any) -> bool:
@@ -100,6 +99,8 @@ def is_computed(model: str, given: Any) -> bool:
 
 def rank(shape: tuple[int, ...]) -> int:
     """Return the number of a PSF's axes, without leading ones of length 1 before the last two."""
+    if is_colour(shape):
+        return rank(shape[:-1])
     return rank(shape[1:]) if len(shape) > 2 and shape[0] == 1 else len(shape)
 
 
@@ -117,30 +118,34 @@ def _cleaned(psf: Array, settings: DeconvolutionSettings, notes: list[str]) -> A
     return psf
 
 
-def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings) -> Array:
+def _optics(settings: DeconvolutionSettings) -> Optics:
     if settings.na is None or settings.wavelength is None or settings.spacing is None:
         missing = [key for key in ("na", "wavelength", "spacing") if getattr(settings, key) is None]
         raise ValueError(f"Give a PSF, or {' and '.join(missing)} to compute one from the optics.")
     if np.size(settings.wavelength) > 1 or np.size(settings.excitation or 0) > 1:
         raise ValueError("Several wavelengths need an image with a channel axis: name its axes.")
-    spacing, wavelength = spacing_of(settings, len(shape)), np.ravel(settings.wavelength).item()
-    lens = settings.na, wavelength, settings.immersion_index
-    sample: dict[str, Any] = {"sample_index": settings.sample_index, "depth": settings.depth}
-    size = settings.psf_shape
-    if size == "auto":
-        size = _extent(shape, spacing, Optics.create(*lens, **sample), settings.psf_model)
+    media = settings.immersion_index, settings.sample_index, settings.depth
+    return Optics.create(settings.na, np.ravel(settings.wavelength).item(), *media)
+
+
+def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings, depth: float) -> Array:
+    optics, spacing = _optics(settings), spacing_of(settings, len(shape))
+    size = settings.given("psf_shape") or _extent(shape, spacing, optics, settings.psf_model)
     if len(size) != len(shape):
         raise ValueError(
             f"psf_shape is {size}, but needs one length for each of {len(shape)} axes."
         )
+    spacing = tuple(step / (settings.given("psf_width") or 1) for step in spacing)
+    lens: dict[str, Any] = {"spacing": spacing, "na": optics.na, "wavelength": optics.wavelength}
+    lens["immersion_index"] = optics.immersion_index
     if settings.psf_model == "gaussian":
-        return gaussian(
-            size, spacing=spacing, na=lens[0], wavelength=lens[1], immersion_index=lens[2]
-        )
+        return gaussian(size, **lens)
+    lens |= {"sample_index": optics.sample_index, "depth": depth}
+    lens["aberration"] = settings.given("aberration") or 0
     if settings.psf_model == "confocal":
         laser = float(np.ravel(settings.excitation)[0]) if settings.excitation else None
-        return confocal(size, spacing, *lens, excitation=laser, pinhole=settings.pinhole, **sample)
-    return widefield(size, spacing, *lens, **sample)
+        return confocal(size, excitation=laser, pinhole=settings.pinhole, **lens)
+    return widefield(size, **lens)
 
 
 def _extent(

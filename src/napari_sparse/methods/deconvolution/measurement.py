@@ -1,0 +1,188 @@
+"""The data term of a deconvolution, and the solver that suits each prior."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.methods.deconvolution.observation import Observation
+from napari_sparse.methods.deconvolution.settings import RICHARDSON_LUCY, DeconvolutionSettings
+from napari_sparse.methods.dictionaries import dictionary_run
+from napari_sparse.operators.convolution import Blur
+from napari_sparse.priors.adaptive import AdaptivePrior
+from napari_sparse.priors.registry import PRIORS, Prior, make_prior
+from napari_sparse.solvers.blurred import BlurredStep
+from napari_sparse.solvers.counts import Counts
+from napari_sparse.solvers.diagonal import DiagonalStep
+from napari_sparse.solvers.hybrid import Hybrid, HybridAdmm
+from napari_sparse.solvers.regularised import solver_for
+from napari_sparse.solvers.reweighted import Reweighted
+from napari_sparse.solvers.richardson_lucy import RichardsonLucy
+from napari_sparse.solvers.run import Run
+from napari_sparse.tuning.measurement import Measurement
+
+# The deviation at the floor is at least this many photons, which keeps the likelihood smooth.
+_LEAST_NOISE = 0.5
+
+
+class Blurred(Measurement):
+    """An image of the blur's field, as ``(image − base)/scale``, with NaN where there is none.
+
+    The settings have numbers for the background and whatever the prior needs.
+    """
+
+    base: float
+
+    def __init__(self, seen: Observation, settings: DeconvolutionSettings, blur: Blur) -> None:
+        self.seen, self.settings, self.blur = seen, settings, blur
+        self.floor = float(settings.background) if settings.nonnegative == "on" else None
+
+    def prior(self) -> Any:
+        """Return the prior in the solver's units."""
+        raise NotImplementedError
+
+    def predict(self, x: Array) -> Array:
+        """Return the blurred field."""
+        return self.blur.forward(x)
+
+    def output(self, x: Array) -> Array:
+        """Return the field in the image's units. A border of zeros stays one."""
+        image = self.blur.support.crop(x) * np.float32(self.scale)
+        image += np.float32(self.base)
+        if self.floor is not None:
+            np.maximum(image, np.float32(self.floor), out=image)
+        if self.seen.border is not None:
+            image[self.seen.border] = 0
+        return image
+
+    def residual(self, x: Array) -> Array:
+        """Return the misfit in deviations of the noise at the predicted level."""
+        camera, mean = self.seen.camera, self.predict(x)
+        variance = np.float32((camera.read_noise / self.scale) ** 2 + 1e-14)
+        if gain := camera.gain / self.scale:
+            photons = gain * (mean + np.float32((self.base - camera.zero) / self.scale))
+            variance = np.maximum(photons, np.float32((_LEAST_NOISE * gain) ** 2))
+        return np.nan_to_num((self.data - mean) / np.sqrt(variance), copy=False)
+
+
+class Stabilised(Blurred):
+    """The measurement for the adaptive prior: counted from the floor, in photons or deviations."""
+
+    hurried = False
+
+    def __init__(
+        self, seen: Observation, settings: DeconvolutionSettings, blur: Blur, image: Array
+    ) -> None:
+        super().__init__(seen, settings, blur)
+        camera, low, high = seen.camera, float(np.nanmin(image)), float(np.nanmax(image))
+        # Without a floor, one is put where it has no effect.
+        free = camera.zero if camera.gain else low - 2 * (high - low) - 20 * camera.read_noise
+        self.base = free if self.floor is None else self.floor
+        least = 1e-5 * (high - low or abs(high) or 1)
+        self.scale = camera.gain or max(camera.read_noise, least)
+        self.data = (image - np.float32(self.base)) / np.float32(self.scale)
+        deviation = float(camera.variance(np.asarray(self.base))) ** 0.5 / self.scale
+        self._noise = max(deviation, _LEAST_NOISE) if camera.gain else 1.0
+
+    def prior(self) -> AdaptivePrior:
+        """Return the prior for this blur."""
+        return AdaptivePrior(self.blur, self.seen.spacing)
+
+    def tau_unit(self, prior: Any) -> float:
+        """Return 1: the objective is a log-probability, which has no unit."""
+        return 1.0
+
+    def solver(self, prior: AdaptivePrior, tau: float, tol: float) -> Reweighted:
+        """Start the reweighted solver."""
+        counts = Counts(self.data, float(bool(self.seen.photons)), self._noise)
+        return Reweighted(counts, self.blur, prior, tau, tol, hurried=self.hurried)
+
+
+class Convolved(Blurred):
+    """The measurement for the named priors, with values of about one."""
+
+    dictionary: Any = None
+
+    def __init__(
+        self, seen: Observation, settings: DeconvolutionSettings, blur: Blur, image: Array
+    ) -> None:
+        super().__init__(seen, settings, blur)
+        self._counts = bool(seen.photons) or settings.prior == RICHARDSON_LUCY
+        self.weight = known = np.isfinite(image)
+        self._complete = blur.support.shape == image.shape and bool(known.all())
+        mean = np.mean if self._complete else np.nanmean
+        if self._counts:
+            self.base = seen.photons.zero if seen.photons else seen.offset
+        elif settings.prior == "sparse":
+            self.base = float(settings.background)
+        else:
+            self.base = float(mean(image, dtype=np.float64))
+        self.data = image - np.float32(self.base)
+        if self._counts:
+            np.maximum(self.data, 0, out=self.data)
+        self.scale = float(mean(np.abs(self.data), dtype=np.float64)) or abs(self.base) or 1.0
+        self.data /= np.float32(self.scale)
+
+    def prior(self) -> Prior | None:
+        """Return the prior, or None for a dictionary or Richardson-Lucy."""
+        settings, spacing = self.settings, self.seen.spacing
+        epsilon = (settings.given("epsilon") or self.scale) / self.scale
+        own = {"order": settings.order, "epsilon": epsilon, "wavelet": settings.wavelet}
+        if settings.prior == "hybrid":
+            return Hybrid(spacing, float(settings.order), epsilon, periodic=True)
+        known = settings.prior in PRIORS
+        return make_prior(settings.prior, spacing, periodic=True, **own) if known else None
+
+    def tau_unit(self, prior: Prior | None) -> float:
+        """Return the unit of τ. The Poisson term grows as the image does, not as its square."""
+        return float(self.scale ** ((1 if self._counts else 2) - (prior.degree if prior else 1)))
+
+    def solver(self, prior: Prior | None, tau: float, tol: float) -> Run:
+        """Start ADMM, or Richardson and Lucy's iteration."""
+        settings, support = self.settings, self.blur.support
+        if settings.prior == RICHARDSON_LUCY:
+            return RichardsonLucy(support, self.blur.transfer, self._on_support(), tau, tol)
+        symbol = prior.symbol(support) if prior else np.ones((), np.float32)
+        step, start = self._step(symbol, tau)
+        if isinstance(prior, Hybrid):
+            return HybridAdmm(step, prior, start, tau, tol)
+        if prior:
+            return solver_for(prior, step, start, tau, tol)
+        return dictionary_run(
+            settings.prior,
+            step,
+            start,
+            tau,
+            settings,
+            self.dictionary,
+            layout="volume" if start.ndim == 3 else "plane",
+            spacing=np.nan_to_num(self.seen.spacing, posinf=1).tolist(),
+            unit=self.scale,
+        )
+
+    def _on_support(self) -> Array:
+        data = self.blur.support.embed(self.data)
+        return np.maximum(data, 0, out=data) if self._counts else data
+
+    def _step(self, symbol: Array, tau: float) -> tuple[DiagonalStep | BlurredStep, Array]:
+        """Return the data step and the first estimate."""
+        support, transfer, poisson = self.blur.support, self.blur.transfer, bool(self.seen.photons)
+        if poisson or self.floor is not None or not self._complete:
+            start, data = self._wiener(), self._on_support()
+            floor = None if self.floor is None else (self.floor - self.base) / self.scale
+            if floor is not None:
+                np.maximum(start, floor, out=start)
+            step = BlurredStep(support, transfer, data, symbol, start, poisson=poisson, floor=floor)
+            return step, start
+        gram, back = transfer.real**2 + transfer.imag**2, support.forward(self.data)
+        back *= transfer.conj()
+        if self.settings.prior != "tv":
+            return DiagonalStep(support, gram, back, symbol), self._wiener()
+        # TV acts about as a quadratic of weight τ/|∇x| does, which saves fitting the spectrum.
+        rows = self.data.reshape(-1, self.data.shape[-1])[::7]
+        weight = max(tau / (float(np.abs(np.diff(rows)).sum()) / rows.size + 1e-6), 1e-6)
+        start = support.inverse(back * (1 / (gram + np.float32(weight) * symbol)), overwrite=True)
+        return DiagonalStep(support, gram, back, symbol), start
+
+    def _wiener(self) -> Array:
+        return self.seen.wiener(self.data, self.blur.support, self.blur.transfer)

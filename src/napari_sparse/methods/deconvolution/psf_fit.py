@@ -1,0 +1,96 @@
+"""The PSF's width and spherical aberration, fitted to the image by their evidence.
+
+A narrower PSF always fits better, since the specimen can take on the rest of the blur. The evidence
+``E = misfit + complexity`` charges for the detail that this lets in (`Reweighted.evidence`). It is
+computed on a crop at a few values θ. No specimen is quite like the prior, which errs E by a share
+of the complexity C. So the fit is the mean of θ under ``exp(−E/(c·C))`` and a Gaussian prior: it
+stays at the given PSF unless the image speaks clearly against that.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.deconvolution.measurement import Stabilised
+from napari_sparse.methods.deconvolution.observation import Observation
+from napari_sparse.methods.deconvolution.psfs import is_computed, psf_for
+from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
+from napari_sparse.operators.convolution import Blur, Support, core_widths
+from napari_sparse.priors.adaptive import AdaptivePrior
+from napari_sparse.psf.measured import stretched
+from napari_sparse.solvers.reweighted import Reweighted
+from napari_sparse.tuning.samples import typical_boxes
+
+# The prior's deviation for the logarithm of the width, and for the aberration in waves.
+_SPREADS = {"aberration": 0.25, "psf_width": 0.15}
+_TRIED = np.array([-1.6, -0.8, 0, 0.8, 1.6])
+# c, and the weight of C in E: flat regions, which tell nothing, make up part of it. See
+# `benchmarks.fit_deconvolution`.
+_TEMPERATURE, _COMPLEXITY = 0.1, 0.8
+# A fit within this many of the prior's deviations is shrunk to the given PSF.
+_INSIGNIFICANT = 0.15
+_LARGEST_CROP = {2: (160, 160), 3: (32, 56, 56)}
+_FEWEST_PIXELS = 2000
+# The samples of a narrower core, in pixels, do not tell how it would look if it were stretched.
+_NARROWEST = 0.6
+_FIRST_STEPS, _NEXT_STEPS = 30, 15
+
+
+def fit_psf(seen: Observation, settings: DeconvolutionSettings, given: Any) -> dict[str, float]:
+    """Return the psf_width and the aberration, where they are "auto" and can be fitted."""
+    computed, psf = is_computed(settings.psf_model, given), seen.psf
+    diffracts = computed and settings.psf_model != "gaussian" and psf.ndim == 3
+    possible = {"aberration": diffracts, "psf_width": computed or _is_resolved(psf)}
+    names = [name for name in _SPREADS if possible[name] and getattr(settings, name) == "auto"]
+    if not names or psf.ndim == 1 or np.isfinite(crop := _crop(seen)).sum() < _FEWEST_PIXELS:
+        return {}
+    shape = tuple(min(n, side | 1) for n, side in zip(psf.shape, crop.shape, strict=True))
+    support, core = Support.tight(crop.shape, psf, 24), core_widths(psf)
+
+    def start(values: dict[str, float]) -> Reweighted:
+        checkpoint("Fitting the PSF")
+        if computed:
+            tried = psf_for(seen.image.shape, settings.but(psf_shape=shape, **values), None, [])
+        else:
+            tried = stretched(psf, values.get("psf_width", 1))
+        measurement = Stabilised(seen, settings, Blur(support, [tried]), crop)
+        return measurement.solver(AdaptivePrior(measurement.blur, seen.spacing, core), 1, 0)
+
+    first, found = start({}).solve(_FIRST_STEPS), dict[str, float]()
+    for name in names:
+        value: Callable[[float], float] = np.exp if name == "psf_width" else float
+        evidence = []
+        for step in _TRIED:
+            run = start({**found, name: float(value(step * _SPREADS[name]))})
+            run.warm_start(first)
+            evidence.append(run.solve(_NEXT_STEPS).evidence())
+        found[name] = round(
+            float(value(_posterior_mean(*np.array(evidence).T) * _SPREADS[name])), 3
+        )
+    return found
+
+
+def _posterior_mean(misfit: Array, complexity: Array) -> float:
+    """Return the fit in deviations of its prior, given the evidence's two parts at `_TRIED`."""
+    cost = (misfit + _COMPLEXITY * complexity) / (_TEMPERATURE * np.median(complexity) + 1)
+    fine = np.linspace(_TRIED[0], _TRIED[-1], 65)
+    cost = PchipInterpolator(_TRIED, cost)(fine) + fine**2 / 2
+    mean = float(np.average(fine, weights=np.exp(cost.min() - cost)))
+    return mean - _INSIGNIFICANT**2 / mean if abs(mean) > _INSIGNIFICANT else 0.0
+
+
+def _crop(seen: Observation) -> Array:
+    crop = seen.crops[len(seen.crops) // 2]
+    size = tuple(map(min, crop.shape, _LARGEST_CROP[crop.ndim]))
+    return crop[typical_boxes(crop.shape, crop.__getitem__, size)[0]]
+
+
+def _is_resolved(psf: Array) -> bool:
+    """Return whether a given PSF can be stretched: it is well sampled, and dies away."""
+    plane = np.atleast_2d(psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]])
+    rim = max(plane[[0, -1]].max(), plane[:, [0, -1]].max())
+    return bool(core_widths(plane).min() >= _NARROWEST and rim < 0.1 * plane.max())

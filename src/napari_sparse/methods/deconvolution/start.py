@@ -1,0 +1,147 @@
+"""From a frame and its settings to a run, with the automatic choices made and reported."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_sparse.methods.base import Values
+from napari_sparse.methods.deconvolution.first_tau import guess
+from napari_sparse.methods.deconvolution.floor import find_floor
+from napari_sparse.methods.deconvolution.measurement import Blurred, Convolved, Stabilised
+from napari_sparse.methods.deconvolution.observation import Observation
+from napari_sparse.methods.deconvolution.psf_fit import fit_psf
+from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for
+from napari_sparse.methods.deconvolution.settings import (
+    ADAPTIVE,
+    RICHARDSON_LUCY,
+    DeconvolutionSettings,
+)
+from napari_sparse.methods.deconvolution.tau_search import search_tau
+from napari_sparse.methods.dictionaries import as_dictionary
+from napari_sparse.operators.convolution import Blur, Support
+from napari_sparse.solvers.run import Remarks, Run
+from napari_sparse.tuning import checks
+from napari_sparse.tuning.search import Found
+from napari_sparse.tuning.start import MeasuredRun
+
+# Beyond these, the residual is not noise: its size in deviations, and its neighbours' correlation.
+_MISFIT, _CORRELATION = 1.5, 0.3
+# A width that was fitted beyond this factor hints at wrong optics, which it mends only in part.
+_DOUBTFUL_WIDTH = 1.17
+_DRAFT_MARGIN = 8
+
+
+def with_prior(settings: DeconvolutionSettings, inputs: Values) -> DeconvolutionSettings:
+    """Return the settings with the prior named, and with whether defects are sought."""
+    if (atoms := inputs.get("dictionary")) is not None:
+        settings = settings.but(prior=as_dictionary(atoms, settings.prior).prior)
+    settings = settings.but(prior=settings.given("prior") or ADAPTIVE)
+    # A named prior with its τ states an objective, which is solved as it stands.
+    sought = settings.prior == ADAPTIVE or settings.tau == "auto"
+    return settings.but(defects=settings.given("defects") or ("on" if sought else "off"))
+
+
+def support_for(shape: tuple[int, ...], psf: Any, settings: DeconvolutionSettings) -> Support:
+    """Return the grid on which a frame is solved."""
+    if settings.prior == ADAPTIVE and settings.boundary == "unknown":
+        return Support.tight(shape, psf)
+    return Support.around(shape, psf, settings.boundary)
+
+
+def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: bool = False) -> Run:
+    """Return the run. A `draft` fits no PSF and searches no τ."""
+    seen = Observation(data, with_prior(asked, inputs), inputs)
+    shape, given, settings = seen.image.shape, inputs.get("psf"), seen.settings
+    nonnegative, background = find_floor(seen, settings)
+    settings = settings.but(nonnegative="on" if nonnegative else "off", background=background)
+    computed, psfs, fit = is_computed(settings.psf_model, given), [seen.psf], {}
+    if settings.prior == ADAPTIVE and settings.refine_psf and not draft:
+        fit = fit_psf(seen, settings, given)
+    settings = settings.but(**fit, **({"psf_shape": seen.psf.shape} if computed else {}))
+    support = support_for(shape, seen.psf, settings)
+    hurried = draft and asked.tau == "auto"
+    if hurried and settings.boundary == "unknown":
+        support = Support.tight(shape, seen.psf, _DRAFT_MARGIN)
+    elif fit or (computed and len(depths(shape, settings)) > 1):
+        psfs = psfs_for(shape, settings, given)
+
+    automatic = asked.tau == "auto"
+    if settings.prior == RICHARDSON_LUCY and automatic and not settings.tol:
+        settings, automatic = settings.but(tau=0.0), False
+    settings = guess(seen, settings)
+    found = Found(float(settings.tau))
+    if automatic and settings.prior != ADAPTIVE and not draft:
+        found = search_tau(seen, settings)
+    measurement: Blurred
+    if settings.prior == ADAPTIVE:
+        measurement = Stabilised(seen, settings, Blur(support, psfs), seen.image)
+        measurement.hurried = hurried
+    else:
+        measurement = Convolved(seen, settings, Blur(support, psfs), seen.image)
+        measurement.dictionary = inputs.get("dictionary")
+    run = MeasuredRun(measurement, measurement.prior(), found.value, settings.tol)
+    run.automatic_tau = run.tau if automatic else None
+    run.take(seen.remarks)
+    run.extras["psf"] = measurement.blur.psf
+    run.choices |= _choices(seen, asked, settings)
+    run.checks.append(_check_residual)
+    checks.report_edge(run, found)
+    _report(run, seen, settings, fit, len(psfs))
+    return run
+
+
+def _choices(
+    seen: Observation, asked: DeconvolutionSettings, used: DeconvolutionSettings
+) -> Values:
+    values = dict(used) | {"noise": "poisson" if seen.photons else "gaussian", "tau": "auto"}
+    values["offset"] = seen.offset
+    # A run that had no need of the noise's level leaves it to be measured by the checks.
+    if seen.photons or "camera" in vars(seen):
+        values |= {"gain": seen.camera.gain or "auto", "read_noise": seen.camera.read_noise}
+    if used.prior == ADAPTIVE:
+        values |= {"psf_width": used.given("psf_width") or 1.0}
+        values |= {"aberration": used.given("aberration") or 0.0}
+    if seen.image.ndim < 3:
+        values["illumination"] = "auto"
+    open_ones = {name for name, value in asked if value == "auto" != values[name]}
+    return {name: value for name, value in values.items() if name in open_ones}
+
+
+def _report(
+    run: Run, seen: Observation, settings: DeconvolutionSettings, fit: Values, psfs: int
+) -> None:
+    if camera := seen.photons:
+        noise = f"Poisson noise with gain {camera.gain:.3g} and offset {camera.offset:.4g}."
+    else:
+        level = f" of {seen.camera.read_noise:.3g}" if "camera" in vars(seen) else ""
+        noise = f"Gaussian noise{level}."
+    run.notes.append(noise)
+    if settings.nonnegative == "on" and settings.background != seen.offset:
+        run.notes.append(f"Kept above a background of {settings.background:.4g}.")
+    if psfs > 1:
+        run.notes.append(f"The PSF changes with depth, and was computed for {psfs} planes.")
+    if fit:
+        parts = [f"{fit['psf_width']:.2f} times its nominal width"] if "psf_width" in fit else []
+        if "aberration" in fit:
+            parts.append(f"{fit['aberration']:.2f} waves of spherical aberration")
+        run.notes.append(f"Fitted the PSF to the image: {' and '.join(parts)}.")
+    if abs(np.log(width := fit.get("psf_width", 1))) > np.log(_DOUBTFUL_WIDTH):
+        run.warn(
+            f"The PSF is too {'wide' if width < 1 else 'narrow'} for this image, perhaps by more "
+            "than was corrected. Check the pixel size, NA, wavelength and psf_model, or give an "
+            "image of beads. If the PSF is known to be right, turn refine_psf off.",
+            refine_psf=False,
+        )
+
+
+def _check_residual(run: Any, remarks: Remarks) -> None:
+    residual = remarks.extras["residual"]
+    if not run.converged or residual.ndim < 2 or run.tau > 2 * (run.automatic_tau or run.tau):
+        return
+    misfit, correlation = checks.misfit(residual.clip(-6, 6)), checks.correlation(residual)
+    if misfit > _MISFIT or (correlation > _CORRELATION and misfit > 1 / _MISFIT):
+        remarks.warn(
+            f"The PSF and the noise do not explain the image: the residual is {misfit:.1f} times "
+            f"the noise, and its neighbours correlate by {correlation:.2f}. Check the PSF and τ, "
+            "and use raw data, without interpolation, denoising or lossy compression."
+        )
