@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ _TAIL = 0.01
 _SEAM = 8
 # Light from further away than the field is long arrives as a haze that a shorter margin explains.
 _SHORTEST_CAP = 32
+_FAR = 64
 
 
 def reach(kernels: Array, ndim: int) -> tuple[int, ...]:
@@ -60,13 +60,15 @@ class Support(Periodic):
         return cls(field, fast_shape(list(lengths)))
 
     @classmethod
-    def tight(cls, field: Sequence[int], kernels: Array, least: int = _SHORTEST_CAP) -> "Support":
-        """Return a support whose margin is at most `least`, or a fifth of a longer axis.
+    def tight(cls, field: Sequence[int], kernels: Array, margin: int | None = None) -> "Support":
+        """Return a support with at most this `margin`, or by default the kernel's reach once.
 
-        Light from further away is faint and smooth, and is put down to the nearer margin.
+        In a plane, light from further than `_FAR` is faint and smooth, so the default ends there.
         """
-        sides = zip(field, cls.around(field, kernels).shape, strict=True)
-        return cls(field, fast_shape([min(roomy, n + max(least, n // 5)) for n, roomy in sides]))
+        reaches = np.array(reach(kernels, len(field)))
+        reaches[-2:] = reaches[-2:].clip(max=_FAR)
+        limits = np.add(field, margin or reaches.clip(_SHORTEST_CAP))
+        return cls(field, fast_shape(np.minimum(cls.around(field, kernels).shape, limits).tolist()))
 
     def crop(self, image: Array) -> Array:
         """Return a view of the field."""
@@ -157,12 +159,12 @@ class Blur:
     def adjoint(self, image: Array) -> Array:
         """Return Hᵀ times an image of the field."""
         if len(self._transfers) == 1:
-            return self.support.filter(image, self._conjugate)
+            # Conjugated in place, since a second spectrum would take as much memory as an image.
+            try:
+                return self.support.filter(image, np.conjugate(self.transfer, out=self.transfer))
+            finally:
+                np.conjugate(self.transfer, out=self.transfer)
         spectrum, total = self.support.forward(image), np.zeros(self.support.shape, np.float32)
         for transfer, blend in zip(self._transfers, self._blends, strict=True):
             total += blend * self.support.inverse(transfer.conj() * spectrum, overwrite=True)
         return total
-
-    @cached_property
-    def _conjugate(self) -> Array:
-        return self.transfer.conj()

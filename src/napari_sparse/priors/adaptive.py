@@ -30,9 +30,9 @@ _TABLE_SIZE = 2048
 _IRRATIONAL = 1.2207440846 ** -np.arange(1.0, 4.0)
 # These five are compared with their neighbours by `benchmarks.fit_deconvolution`.
 # β for a step as long as the PSF's core is wide.
-_SLOPE = 0.05
+_SLOPE = 0.08
 # G's standard deviation in a plane and along z, in units of the core's.
-_WINDOW, _AXIAL_WINDOW = 1.3, 4.0
+_WINDOW, _AXIAL_WINDOW = 1.0, 4.0
 # The weight of the axial roughness. Widefield data say least about it.
 _AXIAL = 30.0
 # λ stops growing where d is this share of the mean of |H|, so that flat regions stay solvable.

@@ -31,10 +31,12 @@ from napari_sparse.solvers.run import Run
 _FIRST_STEPS = 5
 _REWEIGH_EVERY = 5
 _MOST_TRIALS = 8
-# In the preconditioner: added to |H|², and the least Hᵀ1. Bolder steps into what the data hardly
-# determine leave ripples, to which the prior then adapts.
-_RIDGE, _LEAST_SEEN = 0.003, 0.1
+# In the preconditioner: added to |H|² for a PSF that is all haze, and the least Hᵀ1. Bolder
+# steps into what the data hardly determine leave ripples, to which the prior then adapts.
+_RIDGE, _LEAST_SEEN = 0.005, 0.1
 _DARKEST = 1e-3
+# Beyond this many deviations of contrast, a step is measured against the noise as well.
+_CONTRAST = 4.0
 
 
 class Reweighted(Run):
@@ -62,6 +64,11 @@ class Reweighted(Run):
         )
         core = blur.psf.max() * np.prod(math.sqrt(2 * math.pi) * core_widths(blur.psf))
         self._first_steps = 2 if hurried else min(_FIRST_STEPS / core**0.5, 4 * _FIRST_STEPS)
+        self._ridge = np.float32(_RIDGE * max(1 - core, 0.3) ** 3)
+        # Under a haze, late steps move light between planes in ways that the data cannot judge.
+        self._strictness = 2.5 * min(max(core, 0.2), 1)
+        self._contrast = _CONTRAST / min(core, 1) ** 2
+        self._filter = np.empty_like(prior.symbol)
         self._last: tuple[Array, Array, float] | None = None
         self._changes: deque[float] = deque(maxlen=_REWEIGH_EVERY)
         self._age, self._length = 0, 1.0
@@ -71,12 +78,12 @@ class Reweighted(Run):
         """The present x."""
         return self._start[0] if self._start else self._counts.image(self._u)
 
-    def evidence(self) -> tuple[float, float]:
-        """Return the loss with the prior's quadratic, and the prior's complexity.
+    def evidence(self) -> tuple[float, float, float]:
+        """Return the loss, the value of the prior's quadratic, and the prior's complexity.
 
         At τ = 1 their sum is Laplace's approximation of ``−log p(y)``, by which PSFs compare.
         """
-        return self._value, self._prior.complexity()
+        return self._misfit, self._value - self._misfit, self._prior.complexity()
 
     def warm_start(self, previous: Run) -> None:
         """Begin at the u of a run of the same shape."""
@@ -94,6 +101,7 @@ class Reweighted(Run):
             self._multiply(*self._start)
             return 1.0
         if self._start:
+            self._start = self._start[:1]
             self._begin(self._counts.stabilised(self._start[0]))
         elif self._age == _REWEIGH_EVERY:
             # The quadratic's gradient is linear in u, so this takes the old one's out again.
@@ -101,12 +109,13 @@ class Reweighted(Run):
             self._reweigh()
         self._age += 1
         self._changes.append(self._descend())
-        return float(np.mean(self._changes)) if len(self._changes) == _REWEIGH_EVERY else 1.0
+        settled = len(self._changes) == _REWEIGH_EVERY
+        return self._strictness * float(np.mean(self._changes)) if settled else 1.0
 
     def _multiply(self, x: Array, growth: Array, rate: Array) -> None:
         """Take a step of Richardson and Lucy's iteration."""
         counts = self._counts
-        growth **= np.float32(max(self.iterations - 1, 0) / (self.iterations + 2))
+        np.power(growth, np.float32(max(self.iterations - 1, 0) / (self.iterations + 2)), growth)
         x *= growth
         dark = np.float32(counts.noise**2 / counts.gain if counts.gain else 3 * counts.noise)
         ratio = np.maximum(counts.data + dark, 0) / (self._blur.forward(x).clip(0) + dark)
@@ -131,24 +140,28 @@ class Reweighted(Run):
         prior.reweigh(self._u, self.tau)
         self._value = self._misfit + prior.add_gradient(self._u, self._gradient)
         precision = prior.precision + np.float32(1e-12)
-        light = np.sqrt(np.abs(self._u.reshape(prior.shape)[::2, ::2, ::2]) * self._seen) + 1e-6
+        light = (np.abs(self._u.reshape(prior.shape)[::2, ::2, ::2]) * self._seen) ** 0.5 + 1e-6
         typical = np.float32(np.exp(inner(light, np.log(precision)) / light.sum()))
-        self._diagonal = np.sqrt(np.minimum(typical / precision, 1) / self._seen)
-        self._filter = np.empty_like(prior.symbol)
+        # Where λ is below λ₀, the data's curvature remains, so D follows it only in part.
+        softer = typical / precision
+        self._diagonal = np.sqrt(np.minimum(softer, np.sqrt(softer)) / self._seen)
         flat = (each.reshape(-1) for each in (self._filter, self._blur.transfer, prior.symbol))
-        over_slabs(_invert, prior.symbol.size, prior.symbol.size, *flat, typical)
+        over_slabs(_invert, prior.symbol.size, prior.symbol.size, *flat, typical, self._ridge)
 
     def _direction(self) -> Array:
         """Return B∇F. The last step's arrays are used up."""
-        direction, last, self._last = self._gradient.copy(), self._last, None
+        gradient, last, self._last = self._gradient, self._last, None
+        # The gradient is changed in place and restored, which saves an array.
         if last:
             step, change, curvature = last
-            share = inner(step, direction) / curvature
-            _add(direction, -share, change)
-        scale_blocks(direction.reshape(self._prior.shape), self._diagonal)
-        direction = np.ascontiguousarray(self._blur.support.filter(direction, self._filter))
+            share = inner(step, gradient) / curvature
+            _add(gradient, -share, change)
+        scale_blocks(gradient.reshape(self._prior.shape), self._diagonal)
+        direction = np.ascontiguousarray(self._blur.support.filter(gradient, self._filter))
+        scale_blocks(gradient.reshape(self._prior.shape), 1 / self._diagonal)
         scale_blocks(direction.reshape(self._prior.shape), self._diagonal * self._length)
         if last:
+            _add(gradient, share, change)
             _add(direction, share - inner(change, direction) / curvature, step)
         return direction
 
@@ -172,17 +185,20 @@ class Reweighted(Run):
             self._length *= min(max(taken**2 * slope / curvature, 0.25), 4) ** 0.5
         self._misfit, self._value, self._gradient = misfit, value, gradient
         field, moved = crop(u), crop(step)
-        return (inner(moved, moved) / field.size / (float(field[..., ::3].var()) + 1)) ** 0.5
+        contrast = float(field[..., ::3].std()) + 1
+        return (
+            inner(moved, moved) / field.size / (contrast * min(contrast, self._contrast))
+        ) ** 0.5
 
 
 @kernel
 def _invert(
-    start: int, stop: int, gains: Array, transfer: Array, symbol: Array, weight: float
+    start: int, stop: int, gains: Array, transfer: Array, symbol: Array, weight: float, ridge: float
 ) -> None:
     out, h, s = gains[start:stop], transfer[start:stop], symbol[start:stop]
     for i in range(len(out)):
         gram = h[i].real * h[i].real + h[i].imag * h[i].imag
-        out[i] = np.float32(1) / (gram + weight * s[i] + np.float32(_RIDGE))
+        out[i] = np.float32(1) / (gram + weight * s[i] + ridge)
 
 
 def _add(target: Array, factor: float, values: Array) -> None:

@@ -1,5 +1,7 @@
 """A prior's parameters and a first τ, from the Gaussian model that was fitted to the image."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -36,7 +38,7 @@ def guess(seen: Observation, settings: DeconvolutionSettings) -> DeconvolutionSe
     if not wanted:
         return settings
     if name == ADAPTIVE:
-        return settings.but(tau=_adaptive_tau(seen))
+        return settings.but(tau=_adaptive_tau(seen, float(settings.background)))
     crops = seen.crops
     order = 1.0 if name == "tikhonov" else None if settings.order == "auto" else settings.order
     spectrum = fit_spectrum(crops, seen.psf, seen.spacing, order) if order else seen.spectrum
@@ -60,7 +62,7 @@ def guess(seen: Observation, settings: DeconvolutionSettings) -> DeconvolutionSe
     return settings.but(**{key: found[key] for key in wanted})
 
 
-def _adaptive_tau(seen: Observation) -> float:
+def _adaptive_tau(seen: Observation, background: float) -> float:
     """Return τ from the spectrum of the crops, on the scale where their noise should be 1."""
     camera, crops = seen.camera, seen.crops
     if camera.gain:
@@ -78,7 +80,14 @@ def _adaptive_tau(seen: Observation) -> float:
     fit = fit_spectrum(np.where(np.isnan(seen.crops), np.nan, faded), seen.psf, seen.spacing)
     # Noise that was smoothed is stronger than its finest detail, which gave the gain, shows.
     excess = float(np.clip(fit.noise, 1, 3)) ** 2
-    return _TAU_PER_ORDER[seen.psf.ndim] * float(np.clip(fit.order, 1, 2.6)) * excess
+    # A spectrum flatter than that of edges is one of points. If they are clear of the noise and
+    # lie on the floor, that alone keeps the noise down, and the prior would only widen them.
+    noise = math.sqrt(camera.variance(np.asarray(background))) or 1e-30
+    height = min(abs(float(np.nanmedian(seen.crops)) - background) / noise, 10)
+    signal = max(float(np.var(crops)) - 1, 0)
+    points = math.exp(-(height**2)) * signal / (signal + 1)
+    order = min(max(fit.order, 1), 2.6) * min(fit.order, 1) ** (3 * points)
+    return _TAU_PER_ORDER[seen.psf.ndim] * order * excess
 
 
 def _weight(seen: Observation, support: Support, prior: str) -> float:

@@ -14,11 +14,16 @@ _FEWEST_PLANES = 8
 # The PSF passes nothing of a frequency at which its transfer is below this.
 _STOP_BAND = 0.1
 # Changes of the light that are smaller than these are not worth correcting.
-_LEAST_FLICKER, _LEAST_BLEACHING = 0.002, 0.03
+_LEAST_FLICKER, _LEAST_BLEACHING = 0.003, 0.03
+# A logarithmic fall of more than this is the specimen's, since nobody would record it.
+_MOST_BLEACHING = 1.2
 
 
-def fit_illumination(blocks: Array, psf: Array) -> tuple[Array, Array]:
-    """Return the logarithms of each plane's flicker and bleaching, from block means over black."""
+def fit_illumination(blocks: Array, variance: Array, psf: Array) -> tuple[Array, Array]:
+    """Return the logarithms of each plane's flicker and bleaching.
+
+    `blocks` are means of a few pixels, less the offset, and `variance` is that of their noise.
+    """
     none = np.zeros(len(blocks))
     if blocks.ndim != 3 or len(blocks) < _FEWEST_PLANES:
         return none, none
@@ -27,18 +32,19 @@ def fit_illumination(blocks: Array, psf: Array) -> tuple[Array, Array]:
         return none, none
     # Where the specimen is in focus, and the plane means that this PSF would give for it.
     curves = np.nan_to_num(np.diff(blocks, 2, 1)[..., 1:-1] + np.diff(blocks, 2, 2)[:, 1:-1])
-    detail = np.sqrt(np.mean(curves.astype(float) ** 2, axis=(1, 2))) / means
-    specimen = detail - detail.min() + 1e-3 * detail.max() + 1e-30
+    noise = variance[:, whole].mean(axis=1)
+    detail = (np.mean(curves.astype(float) ** 2, axis=(1, 2)) - 20 * noise).clip(0)
+    specimen = detail / (detail.max() or 1) + 1e-3
     axial = psf.sum(axis=(1, 2), dtype=float)
     expected = np.log(ndimage.convolve1d(specimen, axial.clip(1e-9), mode="constant"))
-    flicker = _flicker(np.log(means), expected, axial)
+    flicker = _flicker(np.log(means), expected, axial, np.mean(noise / means**2) / whole.sum())
     conserved = axial[max(len(axial) // 2 - len(blocks) // 4, 0)] > axial.max() / 2
     if not conserved or len(axial) < len(blocks) / 2:
         return flicker, none
-    return flicker, _bleaching(np.log(means) - flicker, expected, specimen)
+    return flicker, _bleaching(np.log(means) - flicker, specimen)
 
 
-def _flicker(logs: Array, expected: Array, axial: Array) -> Array:
+def _flicker(logs: Array, expected: Array, axial: Array, noise: float) -> Array:
     """Return the white part of the logarithms, by a Wiener filter."""
     count = len(logs)
     turns = np.outer(np.arange(count) / (2 * count), np.arange(len(axial)))
@@ -49,22 +55,24 @@ def _flicker(logs: Array, expected: Array, axial: Array) -> Array:
         return 0 * logs
     # A cubic is taken out first, since its slopes at the ends would reach all frequencies.
     spectrum, leak = (fft.dct(_less_trend(each, 3), norm="ortho") for each in (logs, expected))
-    level = np.mean(spectrum[stopped] ** 2) - np.mean(leak[stopped] ** 2) - _LEAST_FLICKER**2
-    if level <= 0:
+    level = np.mean(spectrum[stopped] ** 2) - np.mean(leak[stopped] ** 2)
+    if (level := level - 3 * noise - _LEAST_FLICKER**2) <= 0:
         return 0 * logs
     power = ndimage.uniform_filter1d(spectrum**2, 5)
     return fft.idct(spectrum * np.minimum(3 * level / (power + 1e-30), 1), norm="ortho")
 
 
-def _bleaching(logs: Array, expected: Array, specimen: Array) -> Array:
+def _bleaching(logs: Array, specimen: Array) -> Array:
     """Return the steady fall from the first plane on, shrunk by the doubt in it."""
     z = np.linspace(0, 1, len(logs))
-    spread = np.abs(z[:, None] - z) ** 2 @ specimen / specimen.sum()
-    terms = np.column_stack([z, np.ones_like(z), spread, expected])
-    weights = np.linalg.lstsq(terms, logs)[0]
-    doubt = np.ptp(terms[:, 2:] @ weights[2:]) / 2 + 3 * np.std(logs - terms @ weights)
-    fall = max(-weights[0], 1e-9)
-    return -z * fall * max(1 - ((doubt + _LEAST_BLEACHING) / fall) ** 2, 0)
+    terms = np.column_stack([-z, (z - np.average(z, weights=specimen)) ** 2, np.ones_like(z)])
+    fall, bend, _ = weights = np.linalg.lstsq(terms, logs)[0]
+    # An error in the specimen's centre tilts the parabola. If it leaves the stack, that is large.
+    centre_error = 0.03 + 0.4 * max(specimen[0], specimen[-1]) ** 0.5
+    doubt = 2 * abs(bend) * centre_error + 3 * np.std(logs - terms @ weights) + _LEAST_BLEACHING
+    if fall <= doubt:
+        return 0 * z
+    return -z * fall * (1 - (doubt / fall) ** 4) / (1 + (fall / _MOST_BLEACHING) ** 16)
 
 
 def _less_trend(values: Array, degree: int) -> Array:

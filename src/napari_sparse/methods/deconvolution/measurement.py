@@ -69,6 +69,8 @@ class Stabilised(Blurred):
     """The measurement for the adaptive prior: counted from the floor, in photons or deviations."""
 
     hurried = False
+    recorded = 1.0
+    """The share of an object's light that falls in the stack, where the PSF is longer than that."""
 
     def __init__(
         self, seen: Observation, settings: DeconvolutionSettings, blur: Blur, image: Array
@@ -83,6 +85,13 @@ class Stabilised(Blurred):
         self.data = (image - np.float32(self.base)) / np.float32(self.scale)
         deviation = float(camera.variance(np.asarray(self.base))) ** 0.5 / self.scale
         self._noise = max(deviation, _LEAST_NOISE) if camera.gain else 1.0
+
+    def output(self, x: Array) -> Array:
+        """Return the field, with all that is above its darkest level as bright as recorded."""
+        if self.recorded != 1:
+            darkest = np.quantile(self.blur.support.crop(x)[..., ::4, ::4], 0.001)
+            x = darkest + np.float32(self.recorded) * (x - darkest)
+        return super().output(x)
 
     def prior(self) -> AdaptivePrior:
         """Return the prior for this blur."""

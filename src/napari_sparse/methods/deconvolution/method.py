@@ -171,9 +171,11 @@ class Deconvolution(Method[DeconvolutionSettings]):
         """Return the peak bytes of a run on a frame of this shape."""
         settings, given, ndim = with_prior(settings, inputs), inputs.get("psf"), len(shape)
         psf = psfs.psf_for(shape, settings, given, [])
+        computed = psfs.is_computed(settings.psf_model, given)
+        if computed and psfs.spans_stack(shape, settings):
+            psf = np.repeat(psf, 2, axis=0)
         voxels = math.prod(support_for(shape, psf, settings).shape)
         if settings.prior == ADAPTIVE:
-            computed = psfs.is_computed(settings.psf_model, given)
             count = len(psfs.depths(shape, settings)) if computed else 1
             return 4 * (voxels * (_COPIES - 4 + count + 2 * (count > 1)) + psf.size * (2 + count))
         extra = {

@@ -130,7 +130,8 @@ class Observation:
         """Divide each plane by its illumination."""
         settings, light = self.settings, self.settings.illumination
         if light == "auto" and settings.prior == ADAPTIVE and self.image.ndim == 3:
-            flicker, bleaching = fit_illumination(self.blocks - self.offset, self.psf)
+            variance = self.camera.variance(self.blocks) / survey.BLOCK**2
+            flicker, bleaching = fit_illumination(self.blocks - self.offset, variance, self.psf)
             if flicker.any():
                 self.remarks.notes.append(f"Corrected a flicker of {flicker.std():.1%}.")
             if bleaching.any():
@@ -152,7 +153,7 @@ class Observation:
         self.image += offset
         # The noise grew with the planes, so it is measured anew, about the same offset.
         self.settings = self.settings.but(offset=self.offset)
-        for name in "crops", "blocks", "photons":
+        for name in "crops", "blocks", "photons", "camera", "spectrum":
             vars(self).pop(name, None)
 
 

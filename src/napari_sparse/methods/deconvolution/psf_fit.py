@@ -15,9 +15,10 @@ from scipy.interpolate import PchipInterpolator
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.deconvolution.first_tau import guess
 from napari_sparse.methods.deconvolution.measurement import Stabilised
 from napari_sparse.methods.deconvolution.observation import Observation
-from napari_sparse.methods.deconvolution.psfs import is_computed, psf_for
+from napari_sparse.methods.deconvolution.psfs import is_computed, psf_for, spans_stack
 from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse.operators.convolution import Blur, Support, core_widths
 from napari_sparse.priors.adaptive import AdaptivePrior
@@ -30,53 +31,68 @@ _SPREADS = {"aberration": 0.25, "psf_width": 0.15}
 _TRIED = np.array([-1.6, -0.8, 0, 0.8, 1.6])
 # c, and the weight of C in E: flat regions, which tell nothing, make up part of it. See
 # `benchmarks.fit_deconvolution`.
-_TEMPERATURE, _COMPLEXITY = 0.1, 0.8
+_TEMPERATURE, _COMPLEXITY = 0.07, 0.85
 # A fit within this many of the prior's deviations is shrunk to the given PSF.
-_INSIGNIFICANT = 0.15
+_INSIGNIFICANT = 0.12
 _LARGEST_CROP = {2: (160, 160), 3: (32, 56, 56)}
 _FEWEST_PIXELS = 2000
 # The samples of a narrower core, in pixels, do not tell how it would look if it were stretched.
 _NARROWEST = 0.6
-_FIRST_STEPS, _NEXT_STEPS = 30, 15
+# By the number of axes: the steps with the given PSF, and from there with each other one.
+_STEPS = {2: (60, 25), 3: (30, 12)}
 
 
-def fit_psf(seen: Observation, settings: DeconvolutionSettings, given: Any) -> dict[str, float]:
-    """Return the psf_width and the aberration, where they are "auto" and can be fitted."""
+def fit_psf(
+    seen: Observation, settings: DeconvolutionSettings, given: Any
+) -> tuple[dict[str, float], float]:
+    """Return the psf_width and the aberration, where they are "auto" and can be fitted.
+
+    The second value is the variance that the best PSF leaves unexplained, over that of the noise.
+    """
     computed, psf = is_computed(settings.psf_model, given), seen.psf
     diffracts = computed and settings.psf_model != "gaussian" and psf.ndim == 3
     possible = {"aberration": diffracts, "psf_width": computed or _is_resolved(psf)}
     names = [name for name in _SPREADS if possible[name] and getattr(settings, name) == "auto"]
     if not names or psf.ndim == 1 or np.isfinite(crop := _crop(seen)).sum() < _FEWEST_PIXELS:
-        return {}
-    shape = tuple(min(n, side | 1) for n, side in zip(psf.shape, crop.shape, strict=True))
+        return {}, 1.0
+    shape = [min(n, side | 1) for n, side in zip(psf.shape, crop.shape, strict=True)]
     support, core = Support.tight(crop.shape, psf, 24), core_widths(psf)
+    if computed and spans_stack(seen.image.shape, settings):
+        shape[0] = (support.shape[0] - 1) | 1
+
+    # The evidence holds for τ = 1, but points would pass for a narrower PSF under that much.
+    tau = min(float(guess(seen, settings.but(tau="auto")).tau), 1)
 
     def start(values: dict[str, float]) -> Reweighted:
         checkpoint("Fitting the PSF")
         if computed:
-            tried = psf_for(seen.image.shape, settings.but(psf_shape=shape, **values), None, [])
+            tried = psf_for(
+                seen.image.shape, settings.but(psf_shape=tuple(shape), **values), None, []
+            )
         else:
             tried = stretched(psf, values.get("psf_width", 1))
         measurement = Stabilised(seen, settings, Blur(support, [tried]), crop)
-        return measurement.solver(AdaptivePrior(measurement.blur, seen.spacing, core), 1, 0)
+        return measurement.solver(AdaptivePrior(measurement.blur, seen.spacing, core), tau, 0)
 
-    first, found = start({}).solve(_FIRST_STEPS), dict[str, float]()
+    first, found = start({}).solve(_STEPS[psf.ndim][0]), dict[str, float]()
     for name in names:
         value: Callable[[float], float] = np.exp if name == "psf_width" else float
         evidence = []
         for step in _TRIED:
             run = start({**found, name: float(value(step * _SPREADS[name]))})
             run.warm_start(first)
-            evidence.append(run.solve(_NEXT_STEPS).evidence())
+            evidence.append(run.solve(_STEPS[psf.ndim][1]).evidence())
         found[name] = round(
             float(value(_posterior_mean(*np.array(evidence).T) * _SPREADS[name])), 3
         )
-    return found
+    return found, 2 * min(each[0] for each in evidence) / np.isfinite(crop).sum()
 
 
-def _posterior_mean(misfit: Array, complexity: Array) -> float:
-    """Return the fit in deviations of its prior, given the evidence's two parts at `_TRIED`."""
-    cost = (misfit + _COMPLEXITY * complexity) / (_TEMPERATURE * np.median(complexity) + 1)
+def _posterior_mean(loss: Array, quadratic: Array, complexity: Array) -> float:
+    """Return the fit in deviations of its prior, given the evidence's parts at `_TRIED`."""
+    cost = (loss + quadratic + _COMPLEXITY * complexity) / (
+        _TEMPERATURE * np.median(complexity) + 1
+    )
     fine = np.linspace(_TRIED[0], _TRIED[-1], 65)
     cost = PchipInterpolator(_TRIED, cost)(fine) + fine**2 / 2
     mean = float(np.average(fine, weights=np.exp(cost.min() - cost)))

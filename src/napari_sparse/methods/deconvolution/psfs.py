@@ -69,7 +69,21 @@ def psfs_for(shape: tuple[int, ...], settings: DeconvolutionSettings, given: Any
     """Return the PSFs of planes at even steps through the frame, or one that serves them all."""
     if not is_computed(settings.psf_model, given):
         return [psf_for(shape, settings, given, [])]
+    if spans_stack(shape, settings):
+        size = _size(shape, settings)
+        settings = settings.but(psf_shape=(2 * min(shape[0] - 1, _FURTHEST) + 1, *size[1:]))
     return [_computed(shape, settings, depth) for depth in depths(shape, settings)]
+
+
+def spans_stack(shape: tuple[int, ...], settings: DeconvolutionSettings) -> bool:
+    """Return whether `psfs_for` extends a computed PSF from any plane to all the others.
+
+    Widefield light reaches every plane. With a shorter PSF only the middle plane could light them
+    all, and a prior that adapts would put a bright sheet there.
+    """
+    free = settings.psf_shape == "auto" or len(settings.psf_shape) == 2
+    widefield = settings.psf_model in ("auto", "widefield")
+    return len(shape) == 3 and free and widefield and settings.prior == ADAPTIVE
 
 
 def depths(shape: tuple[int, ...], settings: DeconvolutionSettings) -> list[float]:
@@ -128,13 +142,22 @@ def _optics(settings: DeconvolutionSettings) -> Optics:
     return Optics.create(settings.na, np.ravel(settings.wavelength).item(), *media)
 
 
-def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings, depth: float) -> Array:
-    optics, spacing = _optics(settings), spacing_of(settings, len(shape))
-    size = settings.given("psf_shape") or _extent(shape, spacing, optics, settings.psf_model)
+def _size(shape: tuple[int, ...], settings: DeconvolutionSettings) -> tuple[int, ...]:
+    spacing = spacing_of(settings, len(shape))
+    extent = _extent(shape, spacing, _optics(settings), settings.psf_model)
+    size = settings.given("psf_shape") or extent
+    if len(size) == 2:
+        size = (*extent[:-2], *size)
     if len(size) != len(shape):
         raise ValueError(
             f"psf_shape is {size}, but needs one length for each of {len(shape)} axes."
         )
+    return size
+
+
+def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings, depth: float) -> Array:
+    optics, size = _optics(settings), _size(shape, settings)
+    spacing = spacing_of(settings, len(shape))
     spacing = tuple(step / (settings.given("psf_width") or 1) for step in spacing)
     lens: dict[str, Any] = {"spacing": spacing, "na": optics.na, "wavelength": optics.wavelength}
     lens["immersion_index"] = optics.immersion_index

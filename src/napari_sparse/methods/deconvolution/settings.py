@@ -124,7 +124,10 @@ class DeconvolutionSettings(DictionarySettings):
         when=_DIFFRACTION,
     )
     psf_shape: PsfShape | Auto = option(
-        "auto", help="The shape of a computed or averaged PSF.", unit="voxels", group="PSF"
+        "auto",
+        help="The shape of a computed or averaged PSF. For a computed one, y and x suffice.",
+        unit="voxels",
+        group="PSF",
     )
     psf_spacing: Lengths | None = option(
         None,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.deconvolution.first_tau import guess
@@ -10,7 +11,7 @@ from napari_sparse.methods.deconvolution.floor import find_floor
 from napari_sparse.methods.deconvolution.measurement import Blurred, Convolved, Stabilised
 from napari_sparse.methods.deconvolution.observation import Observation
 from napari_sparse.methods.deconvolution.psf_fit import fit_psf
-from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for
+from napari_sparse.methods.deconvolution.psfs import is_computed, psfs_for, spans_stack
 from napari_sparse.methods.deconvolution.settings import (
     ADAPTIVE,
     RICHARDSON_LUCY,
@@ -25,9 +26,11 @@ from napari_sparse.tuning.search import Found
 from napari_sparse.tuning.start import MeasuredRun
 
 # Beyond these, the residual is not noise: its size in deviations, and its neighbours' correlation.
-_MISFIT, _CORRELATION = 1.5, 0.3
+_MISFIT, _CORRELATION = 1.4, 0.25
 # A width that was fitted beyond this factor hints at wrong optics, which it mends only in part.
 _DOUBTFUL_WIDTH = 1.17
+_USUAL_MISFIT = 1.25
+_CHECKED = 1_000_000
 _DRAFT_MARGIN = 8
 
 
@@ -55,27 +58,36 @@ def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: boo
     nonnegative, background = find_floor(seen, settings)
     settings = settings.but(nonnegative="on" if nonnegative else "off", background=background)
     computed, psfs, fit = is_computed(settings.psf_model, given), [seen.psf], {}
+    misfit = 1.0
     if settings.prior == ADAPTIVE and settings.refine_psf and not draft:
-        fit = fit_psf(seen, settings, given)
-    settings = settings.but(**fit, **({"psf_shape": seen.psf.shape} if computed else {}))
-    support = support_for(shape, seen.psf, settings)
+        fit, misfit = fit_psf(seen, settings, given)
+    spans = computed and spans_stack(shape, settings)
+    settings = settings.but(**fit)
+    if computed:
+        settings = settings.but(psf_shape=seen.psf.shape[spans:])
     hurried = draft and asked.tau == "auto"
+    if settings.prior == ADAPTIVE and (fit or computed) and not hurried:
+        psfs = psfs_for(shape, settings, given)
+    support = support_for(shape, psfs[len(psfs) // 2], settings)
     if hurried and settings.boundary == "unknown":
         support = Support.tight(shape, seen.psf, _DRAFT_MARGIN)
-    elif fit or (computed and len(depths(shape, settings)) > 1):
-        psfs = psfs_for(shape, settings, given)
 
     automatic = asked.tau == "auto"
     if settings.prior == RICHARDSON_LUCY and automatic and not settings.tol:
         settings, automatic = settings.but(tau=0.0), False
     settings = guess(seen, settings)
     found = Found(float(settings.tau))
-    if automatic and settings.prior != ADAPTIVE and not draft:
+    if automatic and settings.prior == ADAPTIVE:
+        # What no PSF explains is an error of the model, which must not be taken for detail.
+        found = found.times(float(np.clip(misfit / _USUAL_MISFIT, 1, 4)) ** 1.5)
+    elif automatic and not draft:
         found = search_tau(seen, settings)
     measurement: Blurred
     if settings.prior == ADAPTIVE:
         measurement = Stabilised(seen, settings, Blur(support, psfs), seen.image)
         measurement.hurried = hurried
+        if spans and (beyond := (len(measurement.blur.psf) - len(seen.psf)) // 2) > 0:
+            measurement.recorded = float(measurement.blur.psf[beyond:-beyond].sum())
     else:
         measurement = Convolved(seen, settings, Blur(support, psfs), seen.image)
         measurement.dictionary = inputs.get("dictionary")
@@ -138,7 +150,11 @@ def _check_residual(run: Any, remarks: Remarks) -> None:
     residual = remarks.extras["residual"]
     if not run.converged or residual.ndim < 2 or run.tau > 2 * (run.automatic_tau or run.tau):
         return
-    misfit, correlation = checks.misfit(residual.clip(-6, 6)), checks.correlation(residual)
+    # A smooth remainder, as of haze that is not quite the PSF's, does little harm to the detail.
+    planes = residual.reshape(-1, *residual.shape[-2:])
+    planes = planes[:: planes.size // _CHECKED + 1].clip(-6, 6)
+    fine = np.where(planes, planes - ndimage.uniform_filter(planes, (1, 9, 9)), 0)
+    misfit, correlation = checks.misfit(fine), checks.correlation(fine)
     if misfit > _MISFIT or (correlation > _CORRELATION and misfit > 1 / _MISFIT):
         remarks.warn(
             f"The PSF and the noise do not explain the image: the residual is {misfit:.1f} times "
