@@ -97,3 +97,15 @@ def test_a_complex_result_is_also_written_as_magnitude_and_phase(command, rng):
     whole = ns.read("out/k_mri.ome.tif").data
     for name, part in ("magnitude", np.abs), ("phase", np.angle):
         np.testing.assert_allclose(ns.read(f"out/k_mri_{name}.ome.tif").data, part(whole), 1e-5)
+
+
+def test_the_optics_of_a_file_reach_the_command_and_its_result(command, rng):
+    image = rng.poisson(100, (2, 2, 32, 32)).astype(np.uint16)
+    stated = {**STATED, "na": 1.2}
+    ns.write(ns.Dataset(image, "TCYX", (0.1, 0.1), ("µm", "µm"), metadata=stated), "in.ome.tif")
+    command("deconvolve", "in.ome.tif", "--prior=tv", "--tau=1", "--max-iter=2", "-o", "out.tif")
+    kept = ns.read("out.tif").metadata
+    (step,) = kept["recipe"]["steps"]
+    assert step["settings"]["na"] == 1.2
+    assert [frame["settings"]["wavelength"] for frame in step["frames"]] == [0.46, 0.52] * 2
+    assert {name: kept[name] for name in stated} == stated

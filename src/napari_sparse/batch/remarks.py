@@ -66,7 +66,7 @@ def _merged(reports: Sequence[Report], key: str, count: int) -> dict[str, tuple[
         first = [each for each in found if each[0] is found[0][0]]
         places = [at for at, _ in itertools.groupby(report["at"] for report, _ in found)]
         same = len({sentence for _, sentence in found}) == len(first)
-        where = "" if len(places) == count and (same or count == 1) else f"{name_frames(places)}: "
+        where = "" if len(places) == count else f"{name_frames(places)}: "
         figures = "" if same or len(places) == 1 else f" (Figures of {name_frames(places[:1])}.)"
         merged |= {f"{where}{each[1]}{figures}": each for each in first}
     return merged
