@@ -1,10 +1,9 @@
 """Complex images as two real channels, the form in which the compiled priors take them."""
 
 import numpy as np
-import scipy.fft
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.threads import workers
+from napari_sparse.operators.coherent import fft, ifft
 from napari_sparse.operators.fourier import Basis
 
 
@@ -27,15 +26,11 @@ class ComplexPeriodic(Basis):
 
     def forward(self, image: Array, *, overwrite: bool = False) -> Array:
         """Return the whole spectrum, without a channel axis."""
-        count = workers(image.size)
-        return scipy.fft.fftn(from_channels(image), norm="ortho", overwrite_x=True, workers=count)
+        return fft(from_channels(image))
 
     def inverse(self, spectrum: Array, *, overwrite: bool = False) -> Array:
         """Return the two channels."""
-        count = workers(2 * spectrum.size)
-        return to_channels(
-            scipy.fft.ifftn(spectrum, norm="ortho", overwrite_x=overwrite, workers=count)
-        )
+        return to_channels(ifft(spectrum if overwrite else spectrum.copy()))
 
     def frequencies(self) -> list[Array]:
         """Return the FFT's frequencies."""

@@ -1,10 +1,19 @@
 """The options of coherent imaging."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from napari_sparse.core.settings import Auto, Length, NonNegative, Positive, SolverSettings, option
+from napari_sparse.core.settings import (
+    Auto,
+    Length,
+    NonNegative,
+    Option,
+    Positive,
+    SolverSettings,
+    option,
+)
 
 Frequency = Annotated[float, Field(ge=-0.5, le=0.5)]
 
@@ -158,6 +167,15 @@ class CoherentSettings(SolverSettings):
         help="Weight, relative to tau, of the term that keeps dark regions dark.",
         group="Prior",
     )
+
+    @classmethod
+    def options(cls) -> list[Option]:
+        """Describe the fields, each of an instrument with the operators that it applies to."""
+        described = []
+        for each in super().options():
+            users = tuple(name for name, own in PARAMETERS.items() if each.name in own)
+            described.append(replace(each, when={"operator": users}) if users else each)
+        return described
 
     def require(self, name: str) -> Any:
         """Return an option that the operator cannot do without."""
