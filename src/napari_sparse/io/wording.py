@@ -22,7 +22,7 @@ def rounded(value: Any) -> str:
     digits = _DIGITS
     # Positions of a stage, such as 5000.25 and 5000.5, differ only in their later digits.
     while digits < 10 and any(
-        abs(float(_text(each, digits)) - each) * len(numbers) > spread / 100 > 1e-9 * abs(each)
+        abs(float(_text(each, digits)) - each) * len(numbers) > spread / 100 > 5e-8 * abs(each)
         for each in numbers
     ):
         digits += 1

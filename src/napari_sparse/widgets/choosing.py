@@ -1,15 +1,28 @@
 """A method's automatic choices, made on a thread of their own while a draft is steered."""
 
+import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from napari_sparse.core.watch import Watcher, checkpoint, watching
+from napari_sparse.core.watch import Cancelled, Watcher, checkpoint, watching
 from napari_sparse.solvers.run import Run
 
 _POLL_SECONDS = 0.01
 # The hold is limited, since the thread may stand at a checkpoint with a lock that the draft needs.
-_LONGEST_HOLD = 0.25
+_LONGEST_HOLD = 0.5
+
+
+@contextmanager
+def optional() -> Iterator[None]:
+    """Go on if a draft fails: the automatic choices alone say what is wrong with the input."""
+    try:
+        yield
+    except Cancelled:
+        raise
+    except Exception:
+        logging.getLogger(__name__).info("The draft failed", exc_info=True)
 
 
 class Chooser:
@@ -19,6 +32,7 @@ class Chooser:
         self._outcome: list[Run | Exception] = []
         self._free = threading.Event()
         self._free.set()
+        self._release = 0.0
         self._thread = threading.Thread(
             target=self._work, args=(start, watch), name="napari-sparse-choices"
         )
@@ -40,6 +54,7 @@ class Chooser:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Keep the thread at its checkpoints, so that what the user waits for has the cores."""
+        self._release = time.monotonic() + _LONGEST_HOLD
         self._free.clear()
         try:
             yield
@@ -48,7 +63,7 @@ class Chooser:
 
     def _work(self, start: Callable[[], Run], watch: Watcher) -> None:
         def yielding(status: str | None) -> None:
-            self._free.wait(_LONGEST_HOLD)
+            self._free.wait(self._release - time.monotonic())
             watch(status)
 
         try:

@@ -7,7 +7,6 @@ While the automatic choices are made, the worker advances a draft. The final run
 user's τ from it, so its result does not depend on when the choices arrived.
 """
 
-import logging
 import threading
 import time
 from collections.abc import Callable
@@ -23,7 +22,7 @@ from napari_sparse.core.packing import pack
 from napari_sparse.core.watch import Cancelled, Watcher, checkpoint, watching
 from napari_sparse.methods.base import Values, step_limit
 from napari_sparse.solvers.run import Run
-from napari_sparse.widgets.choosing import Chooser
+from napari_sparse.widgets.choosing import Chooser, optional
 from napari_sparse.widgets.jobs import Frame, Job, News, explain
 
 __all__ = ["Frame", "Job", "News", "Session", "explain"]
@@ -33,7 +32,7 @@ _SHORTEST_INTERVAL = 0.1
 _WORK_PER_DISPLAY = 8
 # A longer stall of the GUI thread has some other cause than a frame.
 _LONGEST_STALL = 0.3
-# Choices that arrive within this many seconds need no draft.
+# Choices that arrive within this many seconds need no stand-in for a draft.
 _GRACE = 0.1
 # A draft takes the cores from the choices, so it rests after this many steps with one τ.
 _DRAFT_STEPS = 20
@@ -154,43 +153,37 @@ class Session:
             if previous:
                 run.warm_start(previous)
             return self._adopt(run, draft=False)
+        # The draft comes first, so that the choices take neither cores nor locks from it.
+        with optional():
+            if (draft := method.draft(*arguments)) is not None:
+                self._turn(self._adopt(draft, draft=True))
         chooser = Chooser(partial(method.start, *arguments), watch)
         try:
-            if not chooser.wait(_GRACE):
-                self._steer_draft(chooser, inputs)
+            with optional():
+                if not self._drafting and not chooser.wait(_GRACE):
+                    self._stand_in(inputs)
+                self._steer_draft(chooser)
             return self._adopt(chooser.result(), draft=False)
         finally:
             chooser.wait(None)
 
-    def _steer_draft(self, chooser: Chooser, inputs: Values) -> None:
-        """Advance a draft until the choices are made. If it fails, they alone say what is wrong."""
-        try:
-            with chooser.held():
-                if (draft := self._draft(inputs)) is None:
-                    return
-                self._turn(self._adopt(draft, draft=True))
-            while not chooser.wait(0):
-                with chooser.held() if self._steered else nullcontext():
-                    worked = self._turn(draft)
-                if not worked:
-                    checkpoint()
-                    chooser.wait()
-        except Cancelled:
-            raise
-        except Exception:
-            logging.getLogger(__name__).info("The draft failed", exc_info=True)
+    def _steer_draft(self, chooser: Chooser) -> None:
+        """Advance the draft, if there is one, until the choices are made."""
+        while (draft := self._run) is not None and not chooser.wait(0):
+            with chooser.held() if self._steered else nullcontext():
+                worked = self._turn(draft)
+            if not worked:
+                checkpoint()
+                chooser.wait()
 
-    def _draft(self, inputs: Values) -> Run | None:
-        """Return the method's draft, or a run on earlier choices; without both, show a preview."""
+    def _stand_in(self, inputs: Values) -> None:
+        """In place of the method's draft, run on earlier choices, or else show its preview."""
         method, data, settings = self.job.method, self._source.data, self._settings
-        if (draft := method.draft(data, settings, inputs)) is not None:
-            return draft
         if self.job.guess and getattr(settings, "tau", None) == "auto":
             guessed = method.settings.create({**dict(settings), **self.job.guess})
-            return method.start(data, guessed, inputs)
-        if (quick := method.preview(data, settings, inputs)) is not None:
+            self._adopt(method.start(data, guessed, inputs), draft=True)
+        elif (quick := method.preview(data, settings, inputs)) is not None:
             self._post(method.describe(self._source, np.asarray(quick), settings), None, draft=True)
-        return None
 
     def _adopt(self, run: Run, *, draft: bool) -> Run:
         with self._lock:
