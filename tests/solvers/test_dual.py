@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from napari_sparse.operators.fourier import Mirrored
 from napari_sparse.operators.masked import MaskedDifferences, derivative
-from napari_sparse.solvers.dual import DualFista, Term
+from napari_sparse.solvers.dual import DualFista, FilteredPrimalDual, Term
 from tests.helpers import random_array
 
 GRID, TAU = (19, 61), 0.4
@@ -32,6 +33,23 @@ def test_steps_and_gap_match_numpy(rng):
     primal = np.sum((x - y) ** 2) / 2 + TAU * np.sum(radius * singular)
     dual = (np.sum(y**2) - np.sum(x**2)) / 2
     assert run.residual == pytest.approx(1 - dual / primal, rel=0.01)
+
+
+def test_filtered_steps_reach_the_same_minimum_sooner(rng):
+    orders = {(2, 0): 1, (1, 1): 2**0.5, (0, 2): 1}
+    rows = [derivative(c, each, gain) for each, gain in orders.items() for c in range(2)]
+    operator = MaskedDifferences(rows, 2, rng.random(GRID) > 0.02, (False, False))
+    y, weights = random_array((2, *GRID)), rng.uniform(0.5, 1, GRID)
+    problem = y, operator, [Term(3, 2, "nuclear")], 2.0, 0, weights
+    basis = Mirrored(GRID)
+    symbol = sum(4 * np.sin(np.pi * f) ** 2 for f in basis.frequencies()) ** 2
+    filtered = FilteredPrimalDual(*problem, basis=basis, symbol=symbol, threshold=0.5)
+    exact = DualFista(*problem).solve(8000).estimate
+    plain, quick = (
+        np.std(run.solve(100).estimate - exact) for run in (DualFista(*problem), filtered)
+    )
+    assert quick < 0.7 * plain
+    assert np.std(filtered.solve(2000).estimate - exact) < 0.01
 
 
 def test_warm_start_saves_steps():

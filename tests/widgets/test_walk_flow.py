@@ -28,6 +28,7 @@ def test_stereo_piv_to_a_cleaned_file(
     np.testing.assert_array_equal(grey, arrows.features["status"] > 0)
     np.testing.assert_array_equal(widget.outputs.get("third component").data, result.data[..., 2])
     assert widget.outputs.get("reference speed").text.values.item().endswith(" m/s")
+    viewer.fit_to_view()
     shoot("flow-2-cleaned")
 
     widget.shows["third component"].setChecked(False)
@@ -36,7 +37,7 @@ def test_stereo_piv_to_a_cleaned_file(
     assert 100 < np.nanmax(np.abs(widget.outputs.get("vorticity").data)) < 3000
     shoot("flow-3-vorticity")
 
-    target = tmp_path / "clean.csv"
+    target = tmp_path / "clean.flow.csv"
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(target), ""))
     widget.experiment.result_button.click()
     saved = ns.read(target)

@@ -59,7 +59,7 @@ def turbulence(seed: int = 0, size: int = 512, divergence: float = 0.0) -> Flow:
     count = size // 2
     waves = np.stack(np.meshgrid(*[np.fft.fftfreq(count, 4)] * 2, indexing="ij"))
     k = np.maximum(np.hypot(*waves), 1e-9)
-    largest, smallest = rng.uniform(150, 300), rng.uniform(45, 90)
+    largest, smallest = rng.uniform(150, 300), rng.uniform(60, 140)
     energy = k**4 / (1 + (k * largest) ** 2) ** (17 / 6) * np.exp(-((k * smallest) ** 2))
     swirl, source = np.fft.fft2(rng.normal(size=(2, count, count))) * np.sqrt(energy / k) * 1j / k
     across = np.stack([-waves[1], waves[0]])
@@ -71,7 +71,7 @@ def turbulence(seed: int = 0, size: int = 512, divergence: float = 0.0) -> Flow:
     def flow(points: Array) -> Array:
         at = np.moveaxis(points, -1, 0) / 4
         parts = [ndimage.map_coordinates(s, at, mode="grid-wrap", prefilter=False) for s in splines]
-        return np.stack(parts, -1) + (0, 2)
+        return np.add(np.stack(parts, -1), (0, 2))
 
     return flow
 

@@ -63,7 +63,7 @@ class DualFista(Run):
     Parameters
     ----------
     data
-        y, of shape ``(channels, *grid)`` and about unit scale. Where w is 0 it is the first estimate.
+        y, of shape ``(channels, *grid)`` and about unit scale. It is also the first estimate.
     operator, terms
         L, and how its rows are grouped.
     tau, tol
@@ -73,7 +73,7 @@ class DualFista(Run):
     strength
         A positive factor on the prior at each grid point; None for 1 everywhere.
     start
-        The first estimate, if it is not `data`. Only the primal-dual method can use one.
+        Another first estimate. Only the primal-dual method can use one.
     """
 
     def __init__(

@@ -103,7 +103,7 @@ class Covariance:
         self._root: scipy.sparse.csr_array | None = None
 
     def strengths(self, weights: Array) -> Array:
-        """Return the expected wᵍ over aᵍ, shaped ``(planes, bands, kinds, y, x)`` with the margin."""
+        """Return the expected wᵍ over aᵍ, as ``(planes, bands, kinds, y, x)`` with the margin."""
         spectrum = self._spectrum(weights) * self._window
         return scipy.fft.irfft2(
             _analyse(self._atoms, spectrum), self._shape, workers=workers(spectrum.size)

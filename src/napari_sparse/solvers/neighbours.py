@@ -24,7 +24,7 @@ def earlier_neighbours(known: Array, count: int) -> Array:
     The order runs from coarse grids to fine ones, so that the first points carry the large eddies.
     """
     y, x = np.indices(known.shape)
-    bits = y | x | 64
+    bits = np.asarray(y | x | 64)
     stride = bits & -bits
     order = np.argsort(-2 * stride - (y & x & stride > 0), axis=None, kind="stable")
     rank = np.argsort(order).reshape(known.shape)
@@ -52,7 +52,9 @@ def innovations(
     over_slabs(_factor, len(rows), 30 * factors.size, rows, tables, gains, *flat, factors)
     columns = rows.clip(0)[:, None, :, None] + size * np.arange(count)
     starts = np.arange(len(rows) * count + 1) * rows.shape[1] * count
-    entries = factors.ravel(), np.broadcast_to(columns, factors.shape).ravel(), starts
+    index = np.int32 if starts[-1] < 2**31 else np.int64
+    columns = np.broadcast_to(columns.astype(index), factors.shape)
+    entries = factors.ravel(), columns.ravel(), starts.astype(index)
     matrix = scipy.sparse.csr_array(entries, (len(rows) * count, count * size))
     return matrix, np.einsum("naa->an", factors[:, :, -1]) ** -2.0
 

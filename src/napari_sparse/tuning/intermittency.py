@@ -73,20 +73,21 @@ def walls(values: Array, weights: Array, window: float) -> Array:
     return np.array([False, *long])[lines]
 
 
-def posterior(
-    process: Process, data: Array, known: Array, steps: Sequence[float]
-) -> tuple[Array, Array, Array, Array]:
+def posterior(process: Process, data: Array, known: Array, steps: Sequence[float]) -> Array:
     """Return the expected H·f and f, and the variances of their errors, found on random fields."""
-    covariance = Covariance(process, known, steps)
-    averaged, flows, drawn = covariance.draw(_ERROR_DRAWS, np.random.default_rng(1))
-    weights = Weights(covariance, np.concatenate([[data], drawn]))
-    weights.solve(_TOL / 2)
-    blurred, sharp = weights.flow(0), weights.flow(1)
-    variances = (
-        ndimage.gaussian_filter(np.mean((found[1:] - truth) ** 2, axis=0), (0, 0.8, 0.8))
-        for found, truth in ((blurred, averaged), (sharp, flows))
-    )
-    return blurred[0], sharp[0], *variances
+    covariance, rng = Covariance(process, known, steps), np.random.default_rng(1)
+
+    def estimates(measured: Array) -> Array:
+        weights = Weights(covariance, measured)
+        weights.solve(_TOL / 2)
+        return np.concatenate([weights.flow(0), weights.flow(1)])
+
+    squares = np.zeros((2, *data.shape))
+    for _ in range(_ERROR_DRAWS):
+        blurred, sharp, measured = covariance.draw(1, rng)
+        squares += (estimates(measured) - np.concatenate([blurred, sharp])) ** 2
+    variances = ndimage.gaussian_filter(squares / _ERROR_DRAWS, 1, axes=(-2, -1))
+    return np.concatenate([estimates(data[None]), variances])
 
 
 def _beside_failures(

@@ -125,8 +125,7 @@ def _in_long_chains(links: list[Array], offsets: list[tuple[int, ...]], ndim: in
     graph = scipy.sparse.coo_array((np.ones(ends.shape[1], bool), ends), (flat.max() + 1,) * 2)
     chains = connected_components(graph, directed=False)[1][labels]
     length = np.zeros(chains.max() + 1, int)
-    for index in np.indices(shape, sparse=True)[-ndim:]:
-        along = np.broadcast_to(index, shape).ravel()
+    for along in np.indices(shape).reshape(len(shape), -1)[-ndim:]:
         low, high = np.full(len(length), along.max()), np.zeros(len(length), int)
         np.minimum.at(low, chains.ravel(), along)
         np.maximum.at(high, chains.ravel(), along)
@@ -141,11 +140,13 @@ def _surprise(values: Array, sound: Array, suspects: Array, usual: Array, ndim: 
     """
     lead = sound.ndim - ndim
     around = np.array([(0,) * lead + each for each in product((-1, 0, 1), repeat=ndim)]).T
-    points, padded = np.argwhere(suspects).T, np.pad(sound, 1)
+    # A wall may be two vectors thick.
+    around = np.hstack([around, 2 * around[:, around.any(axis=0)]])
+    points, padded = np.argwhere(suspects).T, np.pad(sound, 2)
 
     def neighbours(centres: Array) -> tuple[Array, Array]:
         near = centres[..., None] + around[:, None]
-        return near.clip(0, np.subtract(sound.shape, 1)[:, None, None]), padded[tuple(near + 1)]
+        return near.clip(0, np.subtract(sound.shape, 1)[:, None, None]), padded[tuple(near + 2)]
 
     centres, alone = points.copy(), ~neighbours(points)[1].any(axis=1)
     if alone.any():

@@ -23,9 +23,9 @@ from napari_sparse.widgets.flow_views import (
     flow_views,
 )
 from napari_sparse.widgets.form import LayerPicker
+from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.layers import own_metadata
 from napari_sparse.widgets.outputs import View, image_view
-from napari_sparse.widgets.jobs import Frame
 
 _SHOWS = {
     "raw": "Show the measured vectors in place of the result.",

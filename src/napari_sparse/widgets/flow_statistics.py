@@ -15,6 +15,7 @@ from napari_sparse.widgets.base import LiveWidget
 from napari_sparse.widgets.errands import Errand
 from napari_sparse.widgets.flow_views import arrow_view, signed_view
 from napari_sparse.widgets.layers import Anchor
+from napari_sparse.widgets.legend import show_legend
 from napari_sparse.widgets.lifetime import Worker
 from napari_sparse.widgets.outputs import Outputs, View, image_view
 from napari_sparse.widgets.profile import INPUT, RESULT, ProfilePlot
@@ -116,6 +117,7 @@ class StatisticsPanel(QWidget):
         anchor = anchor or Anchor.of(widget.grid_layer(), flow.axes[:-1], {})
         views = [] if name == _NONE else _views(name, flow, self.found)
         self.outputs.show(views, anchor, None, final=True, metadata=flow.metadata)
+        show_legend(widget.viewer)
         waves = self.found[0].wavenumber[1:]
         if len(waves) > 1:
             at = np.log(np.geomspace(waves[0], waves[-1], _POINTS))

@@ -7,9 +7,8 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.flow import divergence, rate_unit, streamlines, vorticity
+from napari_sparse.flow import divergence, probes, rate_unit, streamlines, vorticity
 from napari_sparse.io.layers import arrows, drawn, fast_speed, vectors_layer
-from napari_sparse.methods.flow import probes
 from napari_sparse.methods.flow.review import FILLED, MEASURED
 from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.outputs import View, image_view
@@ -22,6 +21,7 @@ _ARROW_STYLE = ("length", "edge_width", "vector_style", "edge_colormap", "edge_c
 _MARKS = {"spurious": "red", "unwrapped": "cyan"}
 # Dark at zero, so that arrows and streamlines stand out against it.
 _SIGNED = {"name": "signed", "colors": ["#3f8fe0", "#000000", "#e0559a"]}
+_DARK = {"name": "dark blue", "colors": ["#0b0420", "#2a1a78", "#12607a"]}
 # Of the field's longer side: how far above it the reference arrow lies.
 _ABOVE = 0.03
 
@@ -104,13 +104,14 @@ def _map(name: str, raw: Dataset, flow: Dataset) -> View | None:
     if name == ACROSS:
         if flow.data.shape[-1] <= len(flow.spacing):
             return None
-        # It may be a fast stream, and is dimmed for the arrows' sake.
-        return image_view(name, flow.data[..., -1], axes, unit, colormap="gray", opacity=0.6)
+        return image_view(name, flow.data[..., -1], axes, unit, colormap=dict(_DARK))
     if name in ("vorticity", "divergence"):
         values, unit = (vorticity if name == "vorticity" else divergence)(flow), rate_unit(flow)
     elif name == "removed noise":
         values = probes.as_measured(raw, flow).data - flow.data
-    elif (values := flow.data if name == "speed" else flow.extras.get("error")) is None:
+    elif name == "speed" or "error" in flow.extras:
+        values = flow.data if name == "speed" else flow.extras["error"]
+    else:
         # The error comes only with a finished result. Its layer waits for that.
         return View(name, np.full(flow.data.shape[:-1], np.nan, np.float32), axes, contrast=(0, 1))
     if values.ndim == flow.data.ndim:

@@ -1,7 +1,7 @@
 """The automatic prior: a weighted sum of the results of several, with the weights of least risk.
 
-No single prior suits both a jet with walls and a smooth eddy, and their errors differ enough
-that a sum usually beats the best of them.
+No single prior suits both a jet with walls and a smooth eddy, and their errors differ enough that
+a sum usually beats the best of them. The steered spline is for recipes that name it.
 """
 
 from collections.abc import Sequence
@@ -36,8 +36,8 @@ _WORDS = {
     "smooth": "smoothed evenly",
     "eddies": "kept the eddies that stand above the noise",
 }
-# A duality gap overstates the error of a sparse member, which shares its result with others.
-_SLACK = 4
+# A duality gap overstates the error of a sparse member, the more so the smaller its share.
+_SLACK = 4.5
 # A filled value may leave the measured range by this share of it.
 _OVERSHOOT = 0.25
 # Over this many samples beyond the data, a trend gives way to the first guess, which levels off.
@@ -92,7 +92,10 @@ class Blend:
     def describe(self) -> str:
         """Return a sentence on what the members of most weight do."""
         ranked = [MEMBERS[i].name for i in np.argsort(-self.shares[0]) if self.shares[0, i] >= 0.2]
-        text = " and ".join(list(dict.fromkeys(map(_WORDS.get, ranked)))[:2]) or _WORDS["smooth"]
+        text = (
+            " and ".join(list(dict.fromkeys(_WORDS[name] for name in ranked))[:2])
+            or _WORDS["smooth"]
+        )
         ending = ", and took most of the divergence for noise" * bool(self.projections[0] > 0.5)
         return f"{text.capitalize()}{ending}."
 
@@ -103,6 +106,8 @@ class Blended(Run):
     def __init__(self, field: Field, blend: Blend, tau: float, tol: float) -> None:
         super().__init__(tau, tol)
         self._field, self._blend = field, blend
+        share = np.abs(blend.shares[: 1 + field.gaps.any()]).max(axis=0).clip(0.25, 1)
+        self._slack = np.where(np.arange(len(MEMBERS)) < SPLINE_1, _SLACK / share, 1).tolist()
         self._members: dict[int, Run] = {}
         for index, member in enumerate(MEMBERS):
             fills = field.gaps.any() and blend.shares[1, index]
@@ -112,7 +117,7 @@ class Blended(Run):
                     # A frame with too few vectors for a spectrum, in a series that has one.
                     member = MEMBERS[CURVES]
                 self._members[index] = member.start(
-                    part, blend.tau(index, tau), tol * _slack(index)
+                    part, blend.tau(index, tau), tol * self._slack[index]
                 )
         # Eddies level off by themselves.
         self._fade = np.exp(-((field.reach[field.gaps] / _TREND) ** 2))
@@ -160,16 +165,12 @@ class Blended(Run):
         for run in self._members.values():
             if not run.converged:
                 run.step()
-        return max(run.residual / _slack(index) for index, run in self._members.items())
+        return max(run.residual / self._slack[index] for index, run in self._members.items())
 
 
 def solenoidal(field: Field, values: Array) -> Array:
     """Project as exactly as the noise makes worthwhile."""
     return field.solenoidal(values, field.noise / 300)
-
-
-def _slack(member: int) -> float:
-    return _SLACK if member < SPLINE_1 else 1
 
 
 def power(member: Prior) -> int:

@@ -79,7 +79,7 @@ def _tune_members(trials: Trials, *, splines: bool) -> tuple[Array, dict[int, An
         if member.order > 2:
             # The same cut-off frequency as one order lower.
             start = max(taus[index - 1] ** (member.order / (member.order - 1)), taus[index - 1] / 8)
-        # Adaptive nuclear TV changes little around its best τ, which is about twice the typical one.
+        # Adaptive nuclear TV changes little around its best τ, about twice the typical one.
         start *= 1 + (index == EDGES)
         fixed = index in (NUCLEAR, EDGES, SPLINE_1, EDDIES)
         found, answers[index] = trials.tune(member, start, fixed=fixed)

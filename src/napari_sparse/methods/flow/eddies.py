@@ -16,7 +16,10 @@ from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.intermittency import adapt, posterior
 
 # A body of fluid with fewer vectors keeps them as they are.
-_FEWEST = 9
+_FEWEST = 30
+# Steep gradients and faint light add noise that windows share less. The weights see all of that,
+# and so overstate what competes with the eddies, by up to this factor.
+_WHITER = 1.5
 # Noise hardly ever has this many times its power throughout a window, and a wall's residual has.
 _WALL = 6.0
 # The error that is left, in deviations of the noise, for each unit of `tol`.
@@ -63,6 +66,8 @@ def with_process(field: Field, spectrum: Spectrum) -> Field:
     nearest = ndimage.distance_transform_edt(~trusted, return_distances=False, return_indices=True)
     gains = np.ones((len(BANDS), *trusted.shape), np.float32)
     level = field.weights[tuple(nearest)] ** -0.5
+    if spectrum.window > 1:
+        level /= np.clip(level**0.5, 1, _WHITER)
     process = Process(spectrum, gains, level, np.zeros(trusted.shape, np.float32))
     for body in bodies(field):
         checkpoint("Measuring the eddies and the noise")

@@ -13,6 +13,7 @@ from napari_sparse.methods.flow import inputs as given
 from napari_sparse.methods.flow.field import Field
 from napari_sparse.methods.flow.median_test import median_test
 from napari_sparse.methods.flow.noise import weighted, with_noise
+from napari_sparse.methods.flow.risk import Observed
 from napari_sparse.methods.flow.settings import FlowSettings
 from napari_sparse.methods.flow.unwrapping import unwrap
 from napari_sparse.tuning.spurious import find_spurious
@@ -69,6 +70,11 @@ class Prepared:
             field, 0 if quick else overlap, self._noise(settings)
         )
 
+    @property
+    def size(self) -> float:
+        """The root mean square of a component, the mean flow included, in the field's units."""
+        return float(np.sqrt(1 + np.mean(np.square(self._mean / self.speed))))
+
     def on_grid(self, values: Array, outside: Any) -> Array:
         """Return one value for each vector on the user's grid."""
         out = np.full(self.domain.shape, outside, values.dtype)
@@ -118,3 +124,31 @@ class Prepared:
             self.speed
         )
         return replace(raw, values=values, weights=weights)
+
+
+class FlowMeasurement(Observed):
+    """The whole field, with the way back to the user's grid.
+
+    Attributes
+    ----------
+    far, empty
+        The points out of reach of any measured vector, and those that the result leaves empty.
+    """
+
+    def __init__(self, prepared: Prepared, field: Field, settings: FlowSettings) -> None:
+        super().__init__(field)
+        reach = field.window + 2 if settings.reach == "auto" else settings.reach
+        self.prepared, self.far = prepared, field.depth > reach
+        self.empty = self.far & settings.leave_empty
+
+    def output(self, x: Array) -> Array:
+        """Return the result in the user's layout and units."""
+        return self.prepared.restore(np.where(self.empty, np.nan, x) if self.empty.any() else x)
+
+    def tau_unit(self, prior: Any) -> float:
+        """Return the user's τ for a τ of 1 here."""
+        return float(prior.tau_unit(self.prepared.speed, self.prepared.length))
+
+    def residual(self, x: Array) -> Array:
+        """Return what was removed from each measured vector, in its noise's deviations."""
+        return self.prepared.in_layout(super().residual(x) * (self.field.weights > 0), 0)

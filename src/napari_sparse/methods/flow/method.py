@@ -11,15 +11,18 @@ from numpy.typing import ArrayLike
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.flow.inputs import quick_look
+from napari_sparse.methods.flow.inputs import find_layout, quick_look
 from napari_sparse.methods.flow.settings import FlowSettings
 from napari_sparse.methods.flow.start import draft_run, flow_run
 from napari_sparse.solvers.run import Run
 
-# A longer series is taken frame by frame, unless the user asks for its frames to be coupled.
-_LARGEST_SERIES = 6_000_000
+# In vectors, of planes and of volumes. A longer series is taken frame by frame, unless the user
+# asks for its frames to be coupled.
+_LARGEST_SERIES = {2: 1_000_000, 3: 6_000_000}
 # A blend of three sparse members takes 160; this leaves room for splines beside them.
 _BYTES_PER_VALUE = 300
+# Eddies keep a preconditioner for each plane, and work on one plane at a time.
+_BYTES_OF_PLANES = (700, 900)
 
 
 class Flow(Method[FlowSettings]):
@@ -71,7 +74,8 @@ class Flow(Method[FlowSettings]):
             return dataset.axes
         given = options.get("time_weight")
         weight = self.settings.create({"time_weight": "auto" if given is None else given})
-        short = math.prod(dataset.sizes.get(axis, 1) for axis in "TZYX") <= _LARGEST_SERIES
+        vectors = math.prod(dataset.sizes.get(axis, 1) for axis in "TZYX")
+        short = vectors <= _LARGEST_SERIES[max(len(_space(dataset)), 2)]
         coupled = (
             short and components == "V" if weight.time_weight == "auto" else weight.time_weight
         )
@@ -115,7 +119,11 @@ class Flow(Method[FlowSettings]):
 
     def memory(self, shape: tuple[int, ...], settings: FlowSettings, inputs: Values) -> int:
         """Return the peak number of bytes that one run takes."""
-        return _BYTES_PER_VALUE * math.prod(shape)
+        planes = settings.prior in ("auto", "blend") and "Z" not in find_layout(
+            shape, settings.layout, settings.spacing
+        )
+        kept, working = _BYTES_OF_PLANES if planes else (_BYTES_PER_VALUE, 0)
+        return kept * math.prod(shape) + working * math.prod(shape[-3:])
 
 
 def _component_axis(dataset: Dataset) -> str:

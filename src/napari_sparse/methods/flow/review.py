@@ -1,7 +1,7 @@
 """What a flow's result says of itself: each vector's status and error, notes and warnings."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,8 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.flow.blend import EDDIES, Blend
 from napari_sparse.methods.flow.eddies import Posterior
-from napari_sparse.methods.flow.field import NOISELESS, Field
+from napari_sparse.methods.flow.field import NOISELESS
+from napari_sparse.methods.flow.measurement import FlowMeasurement
 from napari_sparse.methods.flow.priors import Prior
 from napari_sparse.methods.flow.risk import Observed, sample
 from napari_sparse.operators.masked import shifted
@@ -18,28 +19,31 @@ from napari_sparse.solvers.run import Remarks, Run
 from napari_sparse.tuning.checks import misfit
 from napari_sparse.tuning.risk import Stein
 
-if TYPE_CHECKING:
-    from napari_sparse.methods.flow.start import FlowMeasurement
-
 MEASURED, REPLACED, FILLED, EMPTY = range(4)
 
 # A vector whose variance the likelihood has raised this many times over has no say in the result.
 _IGNORED = 20
 # The share of the noise that an estimate keeps is measured on this many points, in so many steps.
-_PROBED, _PROBE_STEPS = 8000, 40
+_PROBED, _PROBE_STEPS = 8000, 24
 # The error in a gap, over the curvature around it, at a depth of 1.
 _GROWTH = 0.5
 # Real errors have longer tails than the model's: the factors on its variance, in gaps and outside.
 _MISFIT = (1.5, 1.1)
+# Of the noise of PIV: the part, such as peak locking, that a whole region shares and keeps.
+_SYSTEMATIC = 0.25
+# In steps beyond the data: where half of the flow's variation is unknown.
+_BEYOND = 10
 # The limits of the warnings. Of the field's variation: the noise, and the expected error.
 _MOSTLY_NOISE, _UNCERTAIN = 0.85, 0.25
+# An even stream varies by nothing. Its variation counts as this share of its speed.
+_EVEN = 0.2
 # Of the vectors: those that are spurious, and those that are out of reach of any measurement.
 _MANY_SPURIOUS, _MANY_FAR = 0.15, 0.05
 # In noise levels: what was removed.
 _TOO_SMOOTH = 2.0
 
 
-def masks(measurement: "FlowMeasurement", spurious: Array) -> dict[str, Array]:
+def masks(measurement: FlowMeasurement, spurious: Array) -> dict[str, Array]:
     """Return the status of each vector and the masks that go with it, on the user's grid."""
     prepared, gaps = measurement.prepared, measurement.field.gaps
     status = np.select([measurement.empty, spurious, gaps], [EMPTY, REPLACED, FILLED], MEASURED)
@@ -52,7 +56,7 @@ def masks(measurement: "FlowMeasurement", spurious: Array) -> dict[str, Array]:
     }
 
 
-def account(run: Run, measurement: "FlowMeasurement", prior: Prior | Blend, reach: float) -> None:
+def account(run: Run, measurement: FlowMeasurement, prior: Prior | Blend) -> None:
     """Add the masks, and all notes and warnings that do not depend on the estimate."""
     prepared, field = measurement.prepared, measurement.field
     spurious = prepared.spurious
@@ -76,7 +80,7 @@ def account(run: Run, measurement: "FlowMeasurement", prior: Prior | Blend, reac
         run.notes.append(f"Neighbouring frames were used, with a weight of {field.time_weight:g}.")
     if field.periodic and "boundary" in run.choices:
         run.notes.append("Opposite edges join, so the field was taken as periodic.")
-    _warn_of_input(run, field, spurious, (field.depth > reach) & ~measurement.empty)
+    _warn_of_input(run, measurement, spurious, measurement.far & ~measurement.empty)
 
 
 def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior | None) -> None:
@@ -90,16 +94,21 @@ def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior 
         # The window's response is known no better than to the size of its correction.
         bias = (estimate - expected.sharp) ** 2 + (expected.sharp - expected.blurred) ** 2
         scatter = expected.variance * np.where(field.gaps, *_MISFIT)
+        scatter += (field.window > 1) * (_SYSTEMATIC * field.noise) ** 2
         variance += np.nan_to_num(share * (scatter + bias))
     if (share[field.domain] < 1).any():
         variance += (1 - share) * _variance(measurement, estimate, prior, run.solver.tau)
+    if field.gaps.any():
+        # Beyond the data, the flow soon has nothing in common with what was measured.
+        variance += 2 * (field.reach**2 / (field.reach**2 + _BEYOND**2)) ** 2
     shown = field.domain & ~measurement.empty
     error = np.where(shown, np.sqrt(variance), np.nan) * measurement.prepared.speed
     remarks.extras["error"] = measurement.prepared.in_layout(error)
     if field.noise <= NOISELESS or not field.velocity:
         return
     removed = misfit(remarks.extras["residual"].clip(-2 * _TOO_SMOOTH, 2 * _TOO_SMOOTH))
-    relative = np.sqrt(variance[:, shown].mean() / (estimate[:, shown].var(axis=1).mean() + 1e-12))
+    variation = max(estimate[:, shown].var(axis=1).mean(), (_EVEN * measurement.prepared.size) ** 2)
+    relative = np.sqrt(variance[:, shown].mean() / variation)
     if removed > _TOO_SMOOTH:
         cure = {"incompressible": False} if prior.incompressible else {"tau": "auto"}
         remarks.warn(
@@ -109,7 +118,7 @@ def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior 
         )
     elif relative > _UNCERTAIN and not remarks.warnings:
         remarks.warn(
-            f"The expected error is {min(relative, 1):.0%} of the flow's variation or more, so its "
+            f"The expected error is {relative:.0%} of the flow's variation, so its "
             "gradients and fluctuations are uncertain. Use denser seeding, a longer time between "
             "the exposures, or the mean of several frames."
         )
@@ -119,8 +128,9 @@ def _share_of_eddies(prior: Prior | Blend, row: int) -> float:
     return float(prior.shares[row, EDDIES].clip(0, 1)) if isinstance(prior, Blend) else 0.0
 
 
-def _warn_of_input(run: Run, field: Field, spurious: Array, far: Array) -> None:
-    if field.noise > _MOSTLY_NOISE:
+def _warn_of_input(run: Run, measurement: FlowMeasurement, spurious: Array, far: Array) -> None:
+    field = measurement.field
+    if field.noise > _MOSTLY_NOISE * max(1, _EVEN * measurement.prepared.size):
         run.warn("The field is mostly noise. If it includes air, give a domain or a magnitude.")
     if (share := spurious.sum() / np.sum(spurious | (field.weights > 0))) > _MANY_SPURIOUS:
         run.warn(

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.flow import review
 from napari_sparse.methods.flow.blend import EDDIES, Blend
 from napari_sparse.methods.flow.choice import choose_blend
-from napari_sparse.methods.flow.eddies import expect, with_process, safe_sharpening
+from napari_sparse.methods.flow.eddies import expect, safe_sharpening, with_process
 from napari_sparse.methods.flow.field import Field
-from napari_sparse.methods.flow.measurement import Prepared
+from napari_sparse.methods.flow.measurement import FlowMeasurement, Prepared
 from napari_sparse.methods.flow.priors import FOURIER, Prior, filled
-from napari_sparse.methods.flow.risk import Observed, Trials, choose_time_weight, sample
+from napari_sparse.methods.flow.risk import Trials, choose_time_weight, sample
 from napari_sparse.methods.flow.settings import FlowSettings
 from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.search import Found
@@ -25,26 +24,6 @@ from napari_sparse.tuning.start import start_run
 
 # Gaps deeper than this many samples are safer with a spline of order 2.
 _SHALLOW = 4
-
-
-class FlowMeasurement(Observed):
-    """The whole field, with the way back to the user's grid. Points in `empty` are left so."""
-
-    def __init__(self, prepared: Prepared, field: Field, empty: Array) -> None:
-        super().__init__(field)
-        self.prepared, self.empty = prepared, empty
-
-    def output(self, x: Array) -> Array:
-        """Return the result in the user's layout and units."""
-        return self.prepared.restore(np.where(self.empty, np.nan, x) if self.empty.any() else x)
-
-    def tau_unit(self, prior: Any) -> float:
-        """Return the user's τ for a τ of 1 here."""
-        return float(prior.tau_unit(self.prepared.speed, self.prepared.length))
-
-    def residual(self, x: Array) -> Array:
-        """Return what was removed from each measured vector, in its noise's deviations."""
-        return self.prepared.in_layout(super().residual(x) * (self.field.weights > 0), 0)
 
 
 def flow_run(data: Any, settings: FlowSettings, inputs: Values) -> Run:
@@ -71,9 +50,7 @@ def flow_run(data: Any, settings: FlowSettings, inputs: Values) -> Run:
     else:
         prior = _named_prior(settings.prior, field, settings)
         found = {"order": prior.order} if prior.name == "smooth" else {}
-    reach = field.window + 2 if settings.reach == "auto" else settings.reach
-    empty = field.depth > reach if settings.leave_empty else np.zeros_like(field.domain)
-    measurement = FlowMeasurement(prepared, field, empty)
+    measurement = FlowMeasurement(prepared, field, settings)
     run = start_run(measurement, prior, settings.tau, settings.tol, partial(_tau, field, prior))
     found |= {
         "boundary": "periodic" if field.periodic else "open",
@@ -83,7 +60,7 @@ def flow_run(data: Any, settings: FlowSettings, inputs: Values) -> Run:
     }
     run.choices = {key: found[key] for key in found if getattr(settings, key) == "auto"}
     run.extras["noise"] = found["noise"]
-    review.account(run, measurement, prior, reach)
+    review.account(run, measurement, prior)
     run.checks.append(partial(review.judge, prior=prior, expected=expected))
     return run
 
@@ -99,9 +76,7 @@ def draft_run(data: Any, settings: FlowSettings, inputs: Values) -> Run | None:
         nearest = ndimage.distance_transform_edt(field.weights == 0, None, False, True)
         field = replace(field, values=np.ascontiguousarray(field.values[:, *nearest]))
     prior = _named_prior("nuclear" if blends else settings.prior, field, settings)
-    reach = field.window + 2 if settings.reach == "auto" else settings.reach
-    empty = field.depth > reach if settings.leave_empty else np.zeros_like(field.domain)
-    measurement, guess = FlowMeasurement(prepared, field, empty), Found(prior.typical_tau(field))
+    measurement, guess = FlowMeasurement(prepared, field, settings), Found(prior.typical_tau(field))
     run = start_run(measurement, prior, settings.tau, settings.tol, lambda: guess)
     run.extras |= review.masks(measurement, prepared.spurious)
     return run

@@ -30,6 +30,8 @@ _LAG = 16
 _GRID = (4 * _LAG, 4 * _LAG)
 # The Laplacian hides the largest eddies, so mean squared differences at these lags are fitted too.
 _FAR = (4, 8, 16)
+# Eddies below this share of the window pass for noise, unless there is evidence of them.
+_FINEST = 0.3
 # The weights of the penalties on the logarithms of the variances: on their second differences from
 # size to size, on changes in the share of sources, and on breaking one of the bounds below.
 _BEND, _TILT, _FIRM = 0.3, 3.0, 10.0
@@ -82,8 +84,8 @@ class Periodogram:
         taper *= np.maximum(2 * inside - 1, 0.1)
         laplacian = _around(values) - 4 * values[..., 1:-1, 1:-1]
         if robust:
-            each = np.sum(laplacian**2, axis=0) * taper**2, np.sign(taper)
-            total, count = (ndimage.uniform_filter(part, (1, 5, 5)) for part in each)
+            sums = np.sum(laplacian**2, axis=0) * taper**2, np.sign(taper)
+            total, count = (ndimage.uniform_filter(part, (1, 5, 5)) for part in sums)
             rough = total / count.clip(1e-6)
             taper /= np.maximum(rough / (_ROUGH * np.median(rough[taper > 0]) + 1e-30), 1)
         # The variance at unit weight, over the mean variance under the taper.
@@ -104,18 +106,24 @@ class Periodogram:
         apart = pairs / np.square(_FAR)[:, None, None] / 8 * (not robust)
         self._trust = np.append(np.full(near.size, each), apart)
 
-    def best_window(self, likely: float) -> float:
-        """Return the side of the window, in steps. Any but the `likely` overlap needs evidence."""
+    def best_window(self) -> float:
+        """Return the side of the window, in steps. Any but the usual overlap needs evidence."""
         costs = []
         for index, overlap in enumerate(OVERLAPS):
             checkpoint()
-            price = _EVIDENCE * self.count * ((overlap != likely) + (index > 2))
-            costs.append(self._fit(1 / (1 - overlap), None, 0.1)[1] + price)
+            price = _EVIDENCE * self.count * ((overlap != 0.5) + (index > 2))
+            costs.append(self._fit(1 / (1 - overlap), SIZES > 0, whitest=0.1)[1] + price)
         return 1 / (1 - OVERLAPS[int(np.argmin(costs))])
 
     def spectrum(self, window: float, known: Spectrum | None = None) -> Spectrum:
         """Return the likeliest spectrum; with the noise of a `known` one, if that is given."""
-        return self._fit(window, known, 0.9)[0]
+        if known is not None:
+            return self._fit(window, known.eddies[0] > 0, known)[0]
+        found, cost = self._fit(window, used := _FINEST * window <= SIZES)
+        if used.all():
+            return found
+        finer, less = self._fit(window, SIZES > 0)
+        return finer if cost - less > _EVIDENCE * self.count else found
 
     def _along_axes(self, covariance: Array) -> Array:
         """Return the power across and along each wave, and across the plane."""
@@ -132,14 +140,16 @@ class Periodogram:
         rows = [near.reshape(len(near), -1), np.stack(far, 1).reshape(len(near), -1)]
         return np.concatenate(rows, axis=1).clip(0)
 
-    def _fit(self, window: float, known: Spectrum | None, whitest: float) -> tuple[Spectrum, float]:
+    def _fit(
+        self, window: float, used: Array, known: Spectrum | None = None, whitest: float = 0.9
+    ) -> tuple[Spectrum, float]:
         """Return the likeliest spectrum and its cost. At most `whitest` of the noise is white.
 
-        The unknowns are the logarithms of the eddies' variances, then unless they are `known` those
-        of the noise's, and the log-odds of the noise of pairs and of white noise.
+        The unknowns are the logarithms of the variances of the `used` sizes. Unless the noise is
+        `known`, those of its variances follow, and the log-odds of its second and third sorts.
         """
         count = self._components
-        profiles = eddies.eddy_profiles(_GRID, self._steps)
+        profiles = eddies.eddy_profiles(_GRID, self._steps)[used]
         profiles *= eddies.window_response(_GRID, window) ** 2
         kinds = eddies.eddy_covariances(_GRID, self._steps, count)
         flow = np.concatenate([self._expected(profiles[:, None, None] * kind) for kind in kinds])
@@ -167,7 +177,8 @@ class Periodogram:
         start = np.quantile(self._observed / (np.vstack([flow, noises[2]]) + 1e-30), 0.02, 1)
         start = np.append(np.log(start).clip(-25, 0), _USUAL_ODDS)[: size if known else None]
         logs, cost = self._score(model, _Penalty(count, size, len(start)), start)
-        variances = np.exp(logs[:size]).reshape(count, -1)
+        variances = np.zeros((count, len(SIZES)))
+        variances[:, used] = np.exp(logs[:size]).reshape(count, -1)
         if known is not None:
             return replace(known, eddies=variances), cost
         noise = np.exp(logs[size:-2]) * self._unit
@@ -176,7 +187,7 @@ class Periodogram:
     def _score(
         self, model: Callable[[Array], tuple[Array, Array]], penalty: "_Penalty", logs: Array
     ) -> tuple[Array, float]:
-        """Minimise by Fisher's scoring, damped. `model` returns the spectrum and its derivatives."""
+        """Minimise by Fisher's scoring. `model` returns the spectrum and its derivatives."""
 
         def local(logs: Array) -> tuple[float, Array, Array]:
             (total, parts), (rows, excess) = model(logs), penalty(logs)
@@ -211,11 +222,19 @@ class _Penalty:
         eddy, noise = unit[:size].reshape(kinds, -1, unknowns), unit[size:]
         bends = np.diff(eddy[::2], 2, axis=1)
         tilts = np.diff(eddy[1] - eddy[0], axis=0)
-        parts = [_BEND * np.vstack(bends), _TILT * tilts, np.diff(noise[:-2], axis=0), noise[-2:]]
+        parts = [
+            _BEND * np.concatenate(bends),
+            _TILT * tilts,
+            np.diff(noise[:-2], axis=0),
+            noise[-2:],
+        ]
         self._rows = np.vstack(parts)
         self._values = np.zeros(len(self._rows))
         self._values[len(self._rows) - len(parts[-1]) :] = _USUAL_ODDS[: len(parts[-1])]
-        falls, curves = -np.vstack(np.diff(eddy[:, :_SMALL], axis=1)), np.vstack(bends[:, :_SMALL])
+        falls, curves = (
+            -np.concatenate(np.diff(eddy[:, :_SMALL], axis=1)),
+            np.concatenate(bends[:, :_SMALL]),
+        )
         self._bounded = _FIRM * np.vstack([falls, curves])
         self._bounds = _FIRM * np.repeat([-_KOLMOGOROV, -_STEEPENING], [len(falls), len(curves)])
 

@@ -61,7 +61,7 @@ def noisy_points(values: Array, weights: Array, ndim: int) -> Array:
 
 
 def white_levels(values: Array, weights: Array, ndim: int) -> tuple[Array, bool]:
-    """Return the deviation of each component's noise at unit weight, and whether it is plainly white.
+    """Return the deviation of each component's noise at unit weight, and whether it is white.
 
     In white noise the coefficients of the highest two degrees have the same power. Windows that
     overlap by half make the lower ones two to three times stronger, and a flow only adds to that.
@@ -71,7 +71,9 @@ def white_levels(values: Array, weights: Array, ndim: int) -> tuple[Array, bool]
         return np.zeros(len(values)), True
     even = blocks.roughness <= np.median(blocks.roughness)
     levels = np.array([_clipped_deviation(part) for part in blocks.highest[:, even]])
-    return levels, bool(blocks.second[even].mean() <= _WHITE * np.mean(levels**2))
+    return levels, bool(
+        blocks.second[even].mean() <= _WHITE * np.mean(blocks.highest[:, even] ** 2)
+    )
 
 
 def hint_exponent(values: Array, weights: Array, ndim: int, hint: Array) -> float:
@@ -138,7 +140,7 @@ def _blocks(values: Array, weights: Array, ndim: int) -> _Blocks:
     usable = noisy_points(values, weights, ndim)
     space = [axis for axis in range(usable.ndim - ndim, usable.ndim) if usable.shape[axis] > 2]
     found = _Blocks(
-        np.zeros((len(values), 0)), *np.zeros((2, 0)), np.zeros((usable.ndim, 0), int), 1
+        np.zeros((len(values), 0)), np.zeros(0), np.zeros(0), np.zeros((usable.ndim, 0), int), 1
     )
     for count in range(len(space), 0, -1):
         parts = [_expand(values, weights, usable, axes) for axes in combinations(space, count)]

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.flow import analysis
+from napari_sparse.flow.analysis import flow_rate, streamlines
+from napari_sparse.flow.series import Statistics, statistics
 from napari_sparse.io.units import speed_ratio
-from napari_sparse.methods.flow import analysis
-from napari_sparse.methods.flow.analysis import flow_rate, streamlines
-from napari_sparse.methods.flow.statistics import Statistics, statistics
 
 __all__ = [
     "Statistics",

@@ -105,7 +105,7 @@ def _frames(series: Any, valid: Any) -> Iterator[tuple[Array, Array]]:
     for index in range(len(series)):
         checkpoint()
         frame = as_numbers(np.asanyarray(series[index]), "the series", np.float64, finite=False)
-        seen = np.isfinite(frame).all(axis=-1)
+        seen: Any = np.isfinite(frame).all(axis=-1)
         if valid is not None:
             own = valid[index] if np.ndim(valid) > seen.ndim else valid
             seen &= as_mask(own, "valid", seen.shape)

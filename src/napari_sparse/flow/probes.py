@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.methods.flow.analysis import flow_rate
+from napari_sparse.flow.analysis import flow_rate
 
 _SEEDS = 60
 # Automatic seeds stay out of still fluid, whose streamlines are all noise.
@@ -28,7 +28,7 @@ def as_measured(raw: Dataset, flow: Dataset, *, fill: bool = False) -> Dataset:
 def section_normal(flow: Dataset, points: Array, axis: str | None) -> Array:
     """Return the normal of the section through one point, or through as many as there are axes.
 
-    It points with the flow, or for one point along `axis` if that is given. It is 0 if there is none.
+    It points with the flow, or for one point along `axis` if that is given. It may be 0.
     """
     ndim = len(flow.spacing)
     if len(points) == 1 and axis:
