@@ -138,7 +138,7 @@ def test_before_and_after_by_key_and_side_by_side(solved, viewer, qtbot):
     data, kept, result = viewer.layers
     kept.visible = False
     assert result.colorbar.visible and viewer.canvas.overlays.scale_bar.visible
-    assert viewer.canvas.overlays["napari_sparse_caption"].text == "result (counts)"
+    assert viewer.canvas.overlays["napari_sparse_caption_right"].text == "result (counts)"
     (key,) = viewer.keymap.values()
     key(viewer)
     assert [each.visible for each in viewer.layers] == [True, False, False]

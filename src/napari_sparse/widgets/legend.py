@@ -12,30 +12,36 @@ _CAPTION = "napari_sparse_caption"
 _BAR_SIZE = (14, 220)
 # The layer that has the colour bar, for each viewer's caption. It is set only when it changes, so
 # that a bar which the user has turned off stays off.
-_topmost: "weakref.WeakKeyDictionary[Any, weakref.ref[Any]]" = weakref.WeakKeyDictionary()
+_holders: "weakref.WeakKeyDictionary[Any, weakref.ref[Any]]" = weakref.WeakKeyDictionary()
 
 
 def show_legend(viewer: Any, *, wanted: bool = True) -> None:
-    """Move the colour bar to the topmost visible result whose colours stand for numbers."""
-    shown = [each for each in viewer.layers if each.visible] if wanted else []
-    top = next(filter(_has_scale, reversed(shown)), None)
+    """Move the colour bar to the topmost visible result whose colours stand for numbers.
+
+    An image that shows between a flow's arrows gets a second bar, on the left.
+    """
+    shown = [each for each in viewer.layers if wanted and each.visible and _has_scale(each)]
+    top = shown[-1] if shown else None
+    images = [each for each in shown if isinstance(each, Image) and isinstance(top, Vectors)]
+    wishes = {"right": top, "left": images[-1] if images else None}
     overlays = viewer.canvas.overlays
-    if _CAPTION not in overlays:
-        if top is None:
-            return
-        overlays[_CAPTION] = TextOverlay(position="top_right")
+    if top is not None and f"{_CAPTION}_right" not in overlays:
         overlays.scale_bar.visible = True
-    caption = overlays[_CAPTION]
-    before = _topmost[caption]() if caption in _topmost else None
-    if top is not before:
-        _topmost.pop(caption, None)
-        if before is not None and before in viewer.layers:
-            _bar(before).visible = False
-        if top is not None:
-            _topmost[caption] = weakref.ref(top)
-            _bar(top).size, _bar(top).position = _BAR_SIZE, "middle_right"
-            _bar(top).visible = True
-    caption.text, caption.visible = "" if top is None else _caption(top), top is not None
+        for side in wishes:
+            overlays[f"{_CAPTION}_{side}"] = TextOverlay(position=f"top_{side}")
+    captions = {side: overlays.get(f"{_CAPTION}_{side}") for side in wishes}
+    for side, layer in wishes.items():
+        if (caption := captions[side]) is None:
+            continue
+        before = _holders[caption]() if caption in _holders else None
+        if layer is not before:
+            _holders.pop(caption, None)
+            if before is not None and before in viewer.layers and before not in wishes.values():
+                _bar(before).visible = False
+            if layer is not None:
+                _holders[caption], bar = weakref.ref(layer), _bar(layer)
+                bar.size, bar.position, bar.visible = _BAR_SIZE, f"middle_{side}", True
+        caption.text, caption.visible = "" if layer is None else _caption(layer), layer is not None
 
 
 def _has_scale(layer: Any) -> bool:
