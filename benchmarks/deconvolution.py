@@ -15,6 +15,7 @@ from napari_sparse.methods.deconvolution import METHOD
 from napari_sparse.operators.convolution import Support
 from napari_sparse.simulate.deconvolution import expose, field_of, specimen
 from napari_sparse.simulate.measures import add_noise, snr
+from napari_sparse.tuning.checks import correlation
 from napari_sparse.tuning.search import search
 
 BOX, SPOT = ns.psf.gaussian((9, 9), 4), ns.psf.gaussian((17, 17), 2)
@@ -29,6 +30,7 @@ PICTURES = {
     "shepp_logan_phantom": SPOT,
 }
 LEVELS = (20, 30, 40)
+DAPI = {"spacing": (0.3, 0.13, 0.13), "na": 1.45, "wavelength": 0.461, "immersion_index": 1.512}
 PAPER = {"boundary": "periodic", "noise": "gaussian"}
 
 
@@ -83,10 +85,10 @@ def quality():
         image = add_noise(blurred, level, centred=True)
         others, result = baselines(truth, image, psf), ns.deconvolve(image, psf)
         ours = snr(truth, result.data)
-        rows.append([name, level, *others, ours, result.prior, ours - max(others)])
+        rows.append([name, level, *others, ours, ours - max(others)])
     gains = [row[-1] for row in rows]
-    header = ["Picture", "BSNR", "Wiener", "Richardson-Lucy", "TV", "Defaults", "Chosen", "Lead"]
-    return f"""### Defaults against tuned baselines
+    header = ["Picture", "BSNR", "Wiener", "Richardson-Lucy", "TV", "Defaults", "Lead"]
+    return f"""### Photographs, against tuned baselines
 
 Fields of 160² are cut from a larger blurred scene, and scored whole (SNR in dB). The blur is a
 9×9 Gaussian of σ = 4, a Gaussian of σ = 2 or an Airy pattern. scikit-image's Wiener filter, its
@@ -94,8 +96,9 @@ Richardson-Lucy iteration and periodic TV are mirror-padded by 40 pixels and tun
 
 {table(header, rows, 2)}
 
-The lead over the best baseline is {np.mean(gains):.2f} dB on average (target: 0.5), with median
-{np.median(gains):.2f} dB, and {min(gains):.2f} dB at worst (target: −0.5)."""
+The lead over the best baseline is {np.mean(gains):.2f} dB on average, with median
+{np.median(gains):.2f} dB, and {min(gains):.2f} dB at worst. These are photographs with even noise,
+for which a named prior often does better than the default."""
 
 
 def photons():
@@ -108,7 +111,7 @@ def photons():
     return f"""### A 3D Poisson case
 
 A widefield stack of 24×64×64 with at most {blurred.max():.0f} photons a voxel, gain 2 and offset
-100, which only the baselines are told. The defaults choose {result.prior}. {result.notes[0]}
+100, which only the baselines are told. The defaults report: {" ".join(result.notes)}
 
 {table(["Raw", "Wiener", "Richardson-Lucy", "TV", "Defaults"], [row], 2)}"""
 
@@ -130,6 +133,43 @@ A 9×9 Gaussian of σ = 4, periodic, with τ tuned on the truth, on other pictur
 {table(["Picture", "BSNR", "Gaussian", "Laplace", "Student's t"], rows, 2)}"""
 
 
+def fine_detail(image, where):
+    """Return the deviation of what is finer than a few pixels in the plane."""
+    smooth = ndimage.gaussian_filter(image.astype(np.float32), 2, axes=(-2, -1))
+    return float((image - smooth)[where].std())
+
+
+def real_images():
+    title = "### Two real images\n\n"
+    if None in (folders := [real_data("fluo-deconwolf"), real_data("fluo-sdeconv")]):
+        return title + "Not measured: NAPARI_SPARSE_DATA is not set."
+    stack = tifffile.imread(folders[0] / "dapi_001.tif")
+    peer = tifffile.imread(folders[0] / "deconwolf_50_steps.tif")
+    worm = tifffile.imread(folders[1] / "celegans.tif")[3:-3, 3:-3]
+    cases = [
+        ("C. elegans", worm, {"psf": ns.psf.gaussian((13, 13), 1.5)}, np.s_[200:290, 200:290]),
+        ("DAPI nucleus", stack, DAPI, np.s_[10:30, 5:35, 10:90]),
+    ]
+    rows = []
+    for name, image, options, ground in cases:
+        result = ns.deconvolve(image, **options)
+        lucy = ns.deconvolve(image, **options, prior="richardson-lucy", tau=1 / 30)
+        rows.append(
+            [name, *(fine_detail(each, ground) for each in (image, lucy.data, result.data))]
+        )
+    inside = ndimage.binary_erosion(peer > peer.max() / 5, np.ones((3, 9, 9)))
+    ours, theirs = (fine_detail(x, inside) / x[inside].mean() for x in (result.data, peer))
+    residual = result.extras["residual"]
+    left = correlation(residual - ndimage.gaussian_filter(residual, (0, 3, 3)), [0])
+    return f"""{title}The fine detail of the dark ground, which is mostly noise, in counts.
+
+{table(["Image", "Raw", "30 Richardson-Lucy steps", "Defaults"], rows)}
+
+Inside the nucleus, fine detail is {ours:.1%} of the brightness, against {theirs:.1%} after
+deconwolf's 50 steps. The residual correlates between planes by {correlation(residual, [0]):.2f},
+and its fine detail by {left:.2f}."""
+
+
 def nucleus():
     title = "### A nucleus by widefield and confocal\n\n"
     if (folder := real_data("fluo-neubias")) is None:
@@ -144,7 +184,7 @@ def nucleus():
     result = ns.deconvolve(image, spacing=(0.4994, 0.5119, 0.5119), na=1.2, wavelength=0.455)
     return f"""{title}NEUBIAS's widefield channel, with a computed PSF, correlates
 with the confocal one by {likeness(image):.2f} raw and {likeness(result.data):.2f} after the
-defaults ({result.prior}, {result.iterations} steps). Target: above 0.80."""
+defaults ({result.iterations} steps). Target: 0.93."""
 
 
 def model():
@@ -172,6 +212,23 @@ def model():
     return f"{title}Their scalar model, aligned on the brightest plane.\n\n{table(header, rows)}"
 
 
+def stack_speed():
+    if (folder := real_data("fluo-deconwolf")) is None:
+        return ""
+    stack = np.pad(
+        tifffile.imread(folder / "dapi_001.tif"), ((0, 0), (0, 55), (0, 155)), "symmetric"
+    )
+    start = time.perf_counter()
+    run = METHOD.start(stack, METHOD.settings(**DAPI), {})
+    choices = time.perf_counter() - start
+    run.solve(500).review()
+    whole = time.perf_counter() - start
+    return f"""
+
+The DAPI nucleus, mirrored to 40×256×256, takes {whole:.1f} s, or {whole / fft_pair(stack.shape):.0f}
+FFT pairs (target: 700; deconwolf: 2,200). The choices are {choices / whole:.0%} of that."""
+
+
 def speed():
     rows, rng = [], np.random.default_rng(0)
     for shape in (1024, 1024), (64, 256, 256):
@@ -196,11 +253,11 @@ def speed():
 
 Targets: 2 FFT pairs for a periodic step, and 16 float32 copies in 3D. A default run at 1024², its
 choices included, takes {whole:.1f} s, or {whole / fft_pair(image.shape):.0f} FFT pairs
-(target: 2,000)."""
+(target: 2,000).{stack_speed()}"""
 
 
 def report():
-    sections = quality, photons, thesis, nucleus, model, speed
+    sections = quality, photons, thesis, real_images, nucleus, model, speed
     return "\n\n".join(["## Deconvolution", *(section() for section in sections)])
 
 

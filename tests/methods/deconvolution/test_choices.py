@@ -42,6 +42,21 @@ def test_the_order_of_a_self_similar_process_is_found(rng):
     assert spectrum.weight == pytest.approx(0.01, rel=0.2)
 
 
+def test_read_noise_enters_the_poisson_likelihood_as_extra_counts():
+    y = expose(ndimage.convolve(30 * TRUTH[:24, :25], PSF, mode="wrap"), 2, 100, 6).astype(float)
+    fixed = {
+        "prior": "tikhonov",
+        "tau": 1e-3,
+        "boundary": "periodic",
+        "tol": 1e-5,
+        "max_iter": 2000,
+    }
+    x = ns.deconvolve(y, PSF, gain=2, offset=100, read_noise=6, background=82, **fixed).data
+    counts, mean = y - 100 + 6**2 / 2, ndimage.convolve(x - 82.0, PSF, mode="wrap")
+    slope = ndimage.correlate(1 - counts.clip(0) / mean, PSF, mode="wrap")
+    assert np.abs(slope - 2e-3 * ndimage.laplace(x, mode="wrap")).max() < 0.02 * np.abs(slope).max()
+
+
 def test_gain_and_offset_are_estimated_or_taken():
     image = expose(400 * BLURRED, gain=3, offset=500)
     found = measured(image)

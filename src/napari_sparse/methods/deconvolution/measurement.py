@@ -70,7 +70,7 @@ class Stabilised(Blurred):
 
     hurried = False
     recorded = 1.0
-    """The share of an object's light that falls in the stack, where the PSF is longer than that."""
+    """The light that a point of x gives in all planes of the stack, if the PSF spans them."""
 
     def __init__(
         self, seen: Observation, settings: DeconvolutionSettings, blur: Blur, image: Array

@@ -7,8 +7,9 @@ of the complexity C. So the fit is the mean of θ under ``exp(−E/(c·C))`` and
 stays at the given PSF unless the image speaks clearly against that.
 """
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -18,7 +19,7 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.deconvolution.first_tau import guess
 from napari_sparse.methods.deconvolution.measurement import Stabilised
 from napari_sparse.methods.deconvolution.observation import Observation
-from napari_sparse.methods.deconvolution.psfs import is_computed, psf_for, spans_stack
+from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for, spans_stack
 from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse.operators.convolution import Blur, Support, core_widths
 from napari_sparse.priors.adaptive import AdaptivePrior
@@ -34,6 +35,9 @@ _TRIED = np.array([-1.6, -0.8, 0, 0.8, 1.6])
 _TEMPERATURE, _COMPLEXITY = 0.07, 0.85
 # A fit within this many of the prior's deviations is shrunk to the given PSF.
 _INSIGNIFICANT = 0.12
+# E/(c·C) rises by more than this to the widest PSF tried if that cuts off detail that is there.
+_STEEP = 1.8
+_MARGIN = 24
 _LARGEST_CROP = {2: (160, 160), 3: (32, 56, 56)}
 _FEWEST_PIXELS = 2000
 # The samples of a narrower core, in pixels, do not tell how it would look if it were stretched.
@@ -42,57 +46,65 @@ _NARROWEST = 0.6
 _STEPS = {2: (60, 25), 3: (30, 12)}
 
 
-def fit_psf(
-    seen: Observation, settings: DeconvolutionSettings, given: Any
-) -> tuple[dict[str, float], float]:
-    """Return the psf_width and the aberration, where they are "auto" and can be fitted.
+class Fit(NamedTuple):
+    """What the image says about its PSF."""
 
-    The second value is the variance that the best PSF leaves unexplained, over that of the noise.
-    """
-    computed, psf = is_computed(settings.psf_model, given), seen.psf
+    settings: Mapping[str, float] = {}
+    """The psf_width and the aberration, where they were "auto" and could be fitted."""
+    misfit: float = 1.0
+    """The variance that the best PSF leaves unexplained, over that of the noise."""
+    too_wide: bool = False
+    """Whether the image has detail that the given PSF could hardly have passed."""
+
+
+def fit_psf(seen: Observation, settings: DeconvolutionSettings, given: Any) -> Fit:
+    """Fit the aberration, and then the width."""
+    computed, psf, frame = is_computed(settings.psf_model, given), seen.psf, seen.image.shape
     diffracts = computed and settings.psf_model != "gaussian" and psf.ndim == 3
     possible = {"aberration": diffracts, "psf_width": computed or _is_resolved(psf)}
     names = [name for name in _SPREADS if possible[name] and getattr(settings, name) == "auto"]
     if not names or psf.ndim == 1 or np.isfinite(crop := _crop(seen)).sum() < _FEWEST_PIXELS:
-        return {}, 1.0
+        return Fit()
+    # A crop does not know its depth, unless it holds most of the planes.
+    if computed and len(depths(frame, settings)) > 1 and len(crop) < 0.75 * frame[0]:
+        return Fit()
     shape = [min(n, side | 1) for n, side in zip(psf.shape, crop.shape, strict=True)]
-    support, core = Support.tight(crop.shape, psf, 24), core_widths(psf)
-    if computed and spans_stack(seen.image.shape, settings):
+    support, core = Support.tight(crop.shape, psf, _MARGIN), core_widths(psf)
+    if computed and spans_stack(frame, settings):
         shape[0] = (support.shape[0] - 1) | 1
-
     # The evidence holds for τ = 1, but points would pass for a narrower PSF under that much.
     tau = min(float(guess(seen, settings.but(tau="auto")).tau), 1)
 
     def start(values: dict[str, float]) -> Reweighted:
         checkpoint("Fitting the PSF")
         if computed:
-            tried = psf_for(
-                seen.image.shape, settings.but(psf_shape=tuple(shape), **values), None, []
-            )
+            tried = psfs_for(frame, settings.but(psf_shape=tuple(shape), **values), None, most=3)
         else:
-            tried = stretched(psf, values.get("psf_width", 1))
-        measurement = Stabilised(seen, settings, Blur(support, [tried]), crop)
+            tried = [stretched(psf, values.get("psf_width", 1))]
+        measurement = Stabilised(seen, settings, Blur(support, tried), crop)
         return measurement.solver(AdaptivePrior(measurement.blur, seen.spacing, core), tau, 0)
+
+    def value(name: str, deviations: float) -> float:
+        step = deviations * _SPREADS[name]
+        return round(math.exp(step) if name == "psf_width" else float(step), 3)
 
     first, found = start({}).solve(_STEPS[psf.ndim][0]), dict[str, float]()
     for name in names:
-        value: Callable[[float], float] = np.exp if name == "psf_width" else float
         evidence = []
-        for step in _TRIED:
-            run = start({**found, name: float(value(step * _SPREADS[name]))})
+        for deviations in _TRIED:
+            run = start({**found, name: value(name, deviations)})
             run.warm_start(first)
             evidence.append(run.solve(_STEPS[psf.ndim][1]).evidence())
-        found[name] = round(
-            float(value(_posterior_mean(*np.array(evidence).T) * _SPREADS[name])), 3
-        )
-    return found, 2 * min(each[0] for each in evidence) / np.isfinite(crop).sum()
+        loss, quadratic, complexity = np.transpose(evidence)
+        cost = loss + quadratic + _COMPLEXITY * complexity
+        cost /= _TEMPERATURE * np.median(complexity) + 1
+        found[name] = value(name, _posterior_mean(cost))
+    too_wide = name == "psf_width" and cost[0] < cost[2] and cost[4] - cost[3] > _STEEP
+    return Fit(found, 2 * loss.min() / np.isfinite(crop).sum(), bool(too_wide))
 
 
-def _posterior_mean(loss: Array, quadratic: Array, complexity: Array) -> float:
-    """Return the fit in deviations of its prior, given the evidence's parts at `_TRIED`."""
-    cost = (loss + quadratic + _COMPLEXITY * complexity) / (
-        _TEMPERATURE * np.median(complexity) + 1
-    )
+def _posterior_mean(cost: Array) -> float:
+    """Return the fit in deviations of its prior, given ``E/(c·C)`` at `_TRIED`."""
     fine = np.linspace(_TRIED[0], _TRIED[-1], 65)
     cost = PchipInterpolator(_TRIED, cost)(fine) + fine**2 / 2
     mean = float(np.average(fine, weights=np.exp(cost.min() - cost)))

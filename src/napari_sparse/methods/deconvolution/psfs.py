@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array, as_numbers
 from napari_sparse.methods.deconvolution.settings import ADAPTIVE, DeconvolutionSettings
+from napari_sparse.operators.convolution import core_widths
 from napari_sparse.psf import confocal, from_beads, gaussian, measured, widefield
 from napari_sparse.psf.beads import shows_several
 from napari_sparse.psf.optics import Optics
@@ -14,8 +15,9 @@ from napari_sparse.psf.optics import Optics
 COMPUTED = ("widefield", "confocal", "gaussian")
 # No computed PSF reaches further than this many voxels, unless its shape is given.
 _FURTHEST = 128
+_SHOWN = 33
 # PSFs that differ by this many waves, peak to valley, blend well. Each costs two transforms a step.
-_WAVES_APART, _MOST_DEPTHS = 0.4, 7
+_WAVES_APART, _MOST_DEPTHS = 0.15, 7
 
 
 def spacing_of(settings: DeconvolutionSettings, ndim: int) -> tuple[float, ...]:
@@ -65,14 +67,21 @@ def psf_for(
     return psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
 
 
-def psfs_for(shape: tuple[int, ...], settings: DeconvolutionSettings, given: Any) -> list[Array]:
+def psfs_for(
+    shape: tuple[int, ...], settings: DeconvolutionSettings, given: Any, most: int = _MOST_DEPTHS
+) -> list[Array]:
     """Return the PSFs of planes at even steps through the frame, or one that serves them all."""
     if not is_computed(settings.psf_model, given):
         return [psf_for(shape, settings, given, [])]
     if spans_stack(shape, settings):
         size = _size(shape, settings)
         settings = settings.but(psf_shape=(2 * min(shape[0] - 1, _FURTHEST) + 1, *size[1:]))
-    return [_computed(shape, settings, depth) for depth in depths(shape, settings)]
+    psfs = [_computed(shape, settings, depth) for depth in depths(shape, settings, most)]
+    if len(psfs) > 1 and settings.psf_model != "confocal":
+        # A point sends the same light into each plane at any depth, whatever the PSF's edges cut.
+        light = [each.sum(axis=(1, 2)).max() for each in psfs]
+        psfs = [each * (light[len(psfs) // 2] / own) for each, own in zip(psfs, light, strict=True)]
+    return psfs
 
 
 def spans_stack(shape: tuple[int, ...], settings: DeconvolutionSettings) -> bool:
@@ -86,7 +95,9 @@ def spans_stack(shape: tuple[int, ...], settings: DeconvolutionSettings) -> bool
     return len(shape) == 3 and free and widefield and settings.prior == ADAPTIVE
 
 
-def depths(shape: tuple[int, ...], settings: DeconvolutionSettings) -> list[float]:
+def depths(
+    shape: tuple[int, ...], settings: DeconvolutionSettings, most: int = _MOST_DEPTHS
+) -> list[float]:
     """Return the distances from the coverslip at which the PSF is computed: an odd number."""
     varies = settings.prior in ("auto", ADAPTIVE) and settings.psf_model != "gaussian"
     if not varies or len(shape) < 3 or settings.sample_index is None:
@@ -95,10 +106,27 @@ def depths(shape: tuple[int, ...], settings: DeconvolutionSettings) -> list[floa
     # The focus moves through the sample by this much for each step of the objective.
     step = spacing_of(settings, 3)[0] * optics.sample_index / optics.immersion_index
     half = step * (shape[0] - 1) / 2
-    pairs = min(round(half * optics.waves_per_depth() / _WAVES_APART + 0.3), _MOST_DEPTHS // 2)
+    pairs = min(round(half * optics.waves_per_depth() / _WAVES_APART + 0.3), most // 2)
     offsets = np.linspace(-half, half, 2 * pairs + 1) if pairs else np.zeros(1)
     # Light beyond the critical angle, which only the first half wavelength emits, is left out.
     return np.maximum((settings.depth or half) + offsets, optics.wavelength / 2).tolist()
+
+
+def core_sections(
+    shape: tuple[int, ...], settings: DeconvolutionSettings, given: Any, psf: Array | None = None
+) -> list[tuple[str, Array, tuple[float, float]]]:
+    """Return the xy and xz sections of the PSF's core: a title, shares of the peak, the steps."""
+    if psf is None:
+        if is_computed(settings.psf_model, given):
+            settings = settings.but(psf_shape=(_SHOWN,) * len(shape))
+        psf = psf_for(shape, settings, given, [])
+    steps = (1, 1, *spacing_of(settings, len(shape)))[-3:]
+    halves = np.minimum(np.ceil(6 * core_widths(psf)).astype(int) + 2, np.array(psf.shape) // 2)
+    box = tuple(slice(n // 2 - h, n // 2 + h + 1) for n, h in zip(psf.shape, halves, strict=True))
+    core = (psf[box] / psf.max())[(None,) * (3 - psf.ndim)]
+    xy = "PSF, xy", core[len(core) // 2], (steps[1], steps[2])
+    xz = "PSF, xz", core[:, core.shape[1] // 2], (steps[0], steps[2])
+    return [xy, xz] if len(core) > 1 else [xy]
 
 
 def is_colour(shape: tuple[int, ...]) -> bool:

@@ -10,8 +10,8 @@ from napari_sparse.methods.deconvolution.first_tau import guess
 from napari_sparse.methods.deconvolution.floor import find_floor
 from napari_sparse.methods.deconvolution.measurement import Blurred, Convolved, Stabilised
 from napari_sparse.methods.deconvolution.observation import Observation
-from napari_sparse.methods.deconvolution.psf_fit import fit_psf
-from napari_sparse.methods.deconvolution.psfs import is_computed, psfs_for, spans_stack
+from napari_sparse.methods.deconvolution.psf_fit import Fit, fit_psf
+from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for, spans_stack
 from napari_sparse.methods.deconvolution.settings import (
     ADAPTIVE,
     RICHARDSON_LUCY,
@@ -27,8 +27,8 @@ from napari_sparse.tuning.start import MeasuredRun
 
 # Beyond these, the residual is not noise: its size in deviations, and its neighbours' correlation.
 _MISFIT, _CORRELATION = 1.4, 0.25
-# A width that was fitted beyond this factor hints at wrong optics, which it mends only in part.
-_DOUBTFUL_WIDTH = 1.17
+# A PSF that had to be widened by more than this hints at wrong optics.
+_DOUBTFUL_WIDTH = 1.15
 _USUAL_MISFIT = 1.25
 _CHECKED = 1_000_000
 _DRAFT_MARGIN = 8
@@ -57,16 +57,16 @@ def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: boo
     shape, given, settings = seen.image.shape, inputs.get("psf"), seen.settings
     nonnegative, background = find_floor(seen, settings)
     settings = settings.but(nonnegative="on" if nonnegative else "off", background=background)
-    computed, psfs, fit = is_computed(settings.psf_model, given), [seen.psf], {}
-    misfit = 1.0
+    computed, psfs, fit = is_computed(settings.psf_model, given), [seen.psf], Fit()
     if settings.prior == ADAPTIVE and settings.refine_psf and not draft:
-        fit, misfit = fit_psf(seen, settings, given)
+        fit = fit_psf(seen, settings, given)
     spans = computed and spans_stack(shape, settings)
-    settings = settings.but(**fit)
+    settings = settings.but(**fit.settings)
     if computed:
         settings = settings.but(psf_shape=seen.psf.shape[spans:])
     hurried = draft and asked.tau == "auto"
-    if settings.prior == ADAPTIVE and (fit or computed) and not hurried:
+    varies = computed and len(depths(shape, settings)) > 1
+    if (fit.settings or spans or varies) and not hurried:
         psfs = psfs_for(shape, settings, given)
     support = support_for(shape, psfs[len(psfs) // 2], settings)
     if hurried and settings.boundary == "unknown":
@@ -79,15 +79,16 @@ def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: boo
     found = Found(float(settings.tau))
     if automatic and settings.prior == ADAPTIVE:
         # What no PSF explains is an error of the model, which must not be taken for detail.
-        found = found.times(float(np.clip(misfit / _USUAL_MISFIT, 1, 4)) ** 1.5)
+        found = found.times(float(np.clip(fit.misfit / _USUAL_MISFIT, 1, 4)) ** 1.5)
     elif automatic and not draft:
         found = search_tau(seen, settings)
     measurement: Blurred
     if settings.prior == ADAPTIVE:
         measurement = Stabilised(seen, settings, Blur(support, psfs), seen.image)
         measurement.hurried = hurried
-        if spans and (beyond := (len(measurement.blur.psf) - len(seen.psf)) // 2) > 0:
-            measurement.recorded = float(measurement.blur.psf[beyond:-beyond].sum())
+        if spans:
+            planes = measurement.blur.psf.sum(axis=(1, 2))
+            measurement.recorded = min(shape[0], len(planes)) * float(planes.max())
     else:
         measurement = Convolved(seen, settings, Blur(support, psfs), seen.image)
         measurement.dictionary = inputs.get("dictionary")
@@ -120,7 +121,7 @@ def _choices(
 
 
 def _report(
-    run: Run, seen: Observation, settings: DeconvolutionSettings, fit: Values, psfs: int
+    run: Run, seen: Observation, settings: DeconvolutionSettings, fit: Fit, psfs: int
 ) -> None:
     if camera := seen.photons:
         noise = f"Poisson noise with gain {camera.gain:.3g} and offset {camera.offset:.4g}."
@@ -132,17 +133,16 @@ def _report(
         run.notes.append(f"Kept above a background of {settings.background:.4g}.")
     if psfs > 1:
         run.notes.append(f"The PSF changes with depth, and was computed for {psfs} planes.")
-    if fit:
-        parts = [f"{fit['psf_width']:.2f} times its nominal width"] if "psf_width" in fit else []
-        if "aberration" in fit:
-            parts.append(f"{fit['aberration']:.2f} waves of spherical aberration")
-        run.notes.append(f"Fitted the PSF to the image: {' and '.join(parts)}.")
-    if abs(np.log(width := fit.get("psf_width", 1))) > np.log(_DOUBTFUL_WIDTH):
+    if found := fit.settings:
+        parts = [f"{found['psf_width']:.2f} times as wide"] if "psf_width" in found else []
+        if "aberration" in found:
+            parts.append(f"{found['aberration']:.2f} waves of spherical aberration")
+        run.notes.append(f"Fitted the PSF to the image: {', '.join(parts)}.")
+    if fit.too_wide or found.get("psf_width", 1) > _DOUBTFUL_WIDTH:
         run.warn(
-            f"The PSF is too {'wide' if width < 1 else 'narrow'} for this image, perhaps by more "
-            "than was corrected. Check the pixel size, NA, wavelength and psf_model, or give an "
-            "image of beads. If the PSF is known to be right, turn refine_psf off.",
-            refine_psf=False,
+            f"The PSF is too {'wide' if fit.too_wide else 'narrow'} for this image, perhaps by "
+            "more than was corrected. Check the pixel size, NA, wavelength and psf_model, or give "
+            "an image of beads. If the PSF is known to be right, turn refine_psf off."
         )
 
 
