@@ -225,8 +225,9 @@ def stack_speed():
     whole = time.perf_counter() - start
     return f"""
 
-The DAPI nucleus, mirrored to 40×256×256, takes {whole:.1f} s, or {whole / fft_pair(stack.shape):.0f}
-FFT pairs (target: 700; deconwolf: 2,200). The choices are {choices / whole:.0%} of that."""
+The DAPI nucleus, mirrored to 40×256×256, takes {whole:.1f} s, or
+{whole / fft_pair(stack.shape):.0f} FFT pairs (target: 700; deconwolf: 2,200). The choices are
+{choices / whole:.0%} of that."""
 
 
 def speed():

@@ -22,7 +22,7 @@ CONSTANTS = {
 
 
 def scenes(planes=12, stacks=3):
-    """Return recordings by kind, each with its microscope and the options that it is solved with."""
+    """Return recordings by kind, each with its microscope and its options."""
     kinds = {"Planes": [], "PSF 15% wide": [], "PSF 15% narrow": [], "Stacks": []}
     for seed in range(planes):
         microscope, scene, photons = draw_scene(seed)

@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.operators.fft.lines import Lines
 from napari_sparse.operators.fourier import Periodic, fast_shape
 
 # The share of a kernel's weight, on each side, that may lie beyond its reach. Such light is still
@@ -33,7 +32,7 @@ def reach(kernels: Array, ndim: int) -> tuple[int, ...]:
 
 def core_widths(psf: Array) -> Array:
     """Return the standard deviations of the Gaussian that matches the lines through the peak."""
-    peak = np.unravel_index(psf.argmax(), psf.shape)
+    peak = [int(each) for each in np.unravel_index(psf.argmax(), psf.shape)]
     lines = (psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim))
     return np.array([line.clip(0).sum() / line.max() for line in lines]) / math.sqrt(2 * math.pi)
 
@@ -99,8 +98,7 @@ class Support(Periodic):
             planes, places = np.moveaxis(spectrum, axis, 0), np.moveaxis(wrapped, axis, 0)
             for index, plane in enumerate(planes):
                 places[(index - len(planes) // 2) % size] += plane
-            kind = "real" if axis == -1 else "complex"
-            spectrum = Lines(kind, size, axis, len(self.shape)).forward(wrapped, overwrite=True)
+            spectrum = self._lines(axis).forward(wrapped, overwrite=True)
         return spectrum
 
 

@@ -64,7 +64,7 @@ class AdaptivePrior:
         width = max((widths * np.nan_to_num(sides, posinf=0))[1:].max(), 0.5)
         self._slopes = (_SLOPE * (lengths / width) ** 2).astype(np.float32)
         self._scales = np.where(self._steps[:, 0], _AXIAL, 1) / lengths**4
-        self._window = np.maximum([_AXIAL_WINDOW, _WINDOW, _WINDOW] * widths / 2, 0.5)
+        self._window = np.maximum(widths / 2 * [_AXIAL_WINDOW, _WINDOW, _WINDOW], 0.5)
         self._window[~np.isfinite(sides)] = 0
 
         parts = self._symbols(support.frequencies())
@@ -77,7 +77,8 @@ class AdaptivePrior:
 
     def reweigh(self, u: Array, tau: float) -> None:
         """Set the weights w for the estimate u, on the scale where its noise is 1."""
-        self._weights = np.empty(0)
+        # The old weights go first, which lowers the peak of memory.
+        self._weights: Array = np.empty(0)
         weights = directional.block_roughness(u.reshape(self.shape), self._steps, self._slopes)
         voxels = np.prod(np.minimum(self.shape, 2))
         self.precision = np.zeros(weights.shape[1:], np.float32)

@@ -6,7 +6,7 @@ solvers or with `napari_sparse.psf`, which integrates over rings.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -94,7 +94,7 @@ class FluorescenceMicroscope:
             raise ValueError(
                 "The specimen is blank, or too small for its margin. Give a larger one."
             )
-        field = (..., *(slice(margin, length - margin) for length in scene.shape[-2:]))
+        field: Any = (..., *(slice(margin, length - margin) for length in scene.shape[-2:]))
         point = np.zeros_like(scene)
         spot = tuple(rng.integers(n // 4, n - n // 4) for n in scene[field].shape)
         point[field][spot] = self.bead * scene.max()
@@ -174,7 +174,7 @@ class FluorescenceMicroscope:
         counts[hot] += self.gain * photons * 10 ** rng.uniform(0, 1.5, self.hot_pixels)
         for where in dead, lines:
             counts[where] = self.offset
-        edges = np.s_[..., : self.border, :], np.s_[..., : self.border]
+        edges: Any = np.s_[..., : self.border, :], np.s_[..., : self.border]
         for where in edges:
             counts[where] = 0
         for where in hot, dead, lines, *edges:

@@ -70,14 +70,15 @@ def spikes(image: Array, sharpness: float) -> Array:
     noise, step = _noise_and_step(image)
     _find_spikes(planes, _allowance(sharpness), noise, step, found.reshape(planes.shape))
     if len(planes) > 1:
-        mean, fixed = _mean(planes, 0)[None], np.zeros((1, *planes.shape[1:]), bool)
+        others = np.where(found.reshape(planes.shape), np.nan, planes) if found.any() else planes
+        mean, fixed = _mean(others, 0)[None], np.zeros((1, *planes.shape[1:]), bool)
         _find_spikes(mean, _allowance(sharpness), _noise_and_step(mean)[0], step / 2, fixed)
         found |= fixed
     return found
 
 
 def bad_lines(image: Array, sharpness: float) -> tuple[Array, Array]:
-    """Return the indices of the rows and of the columns whose means are such spikes."""
+    """Return the indices of the rows and of the columns that are stuck, or stand out as spikes."""
     if image.ndim < 2 or min(image.shape[-2:]) < _RUN:
         return np.empty(0, int), np.empty(0, int)
     plane, found = _mean(image.reshape(-1, *image.shape[-2:]), 0), []
@@ -87,13 +88,16 @@ def bad_lines(image: Array, sharpness: float) -> tuple[Array, Array]:
         seen = np.flatnonzero(np.isfinite(means))
         around = sliding_window_view(np.pad(means[seen], 3, "reflect"), 7)
         near, wide = np.sort(around[:, [1, 2, 4, 5]]), np.sort(around[:, [0, 1, 2, 4, 5, 6]])
-        excess = np.maximum(means[seen] - near[:, -2], near[:, 1] - means[seen])
-        permitted = _allowance(sharpness) * (wide[:, -2] - wide[:, 1]) + least
-        suspects = np.flatnonzero(excess > permitted)
-        # A defect runs along most of its line, and a bright object does not.
-        beside = np.pad(seen, 2, "reflect")[suspects[:, None] + [0, 1, 3, 4]]
+        permitted = _allowance(sharpness) * (wide[:, -2] - wide[:, 1])
+        hot, dead = means[seen] - near[:, -2] - permitted, near[:, 1] - means[seen] - permitted
+        # A hot line is too bright along most of its length, and one through an object is not.
+        suspects = np.flatnonzero(hot > least)
+        beside = np.pad(seen, 2, "reflect")[suspects[:, None] + np.array([0, 1, 3, 4])]
         gaps = np.nan_to_num(lines[seen[suspects]] - np.median(lines[beside], axis=1))
-        found.append(seen[suspects[np.abs(np.median(gaps, axis=1)) > excess[suspects] / 2]])
+        hot[suspects] *= np.median(gaps, axis=1) > hot[suspects] / 2
+        changing = np.mean(lines[seen, 1:] != lines[seen, :-1], axis=1)
+        stuck = (changing == 0) & (ndimage.median_filter(changing, 7, mode="mirror") > 0.7)
+        found.append(seen[(np.maximum(hot, dead) > least) | stuck])
     return found[0], found[1]
 
 

@@ -40,7 +40,8 @@ def solve_frames(
         options, inputs = METHOD.for_frame(dataset, {}, options, inputs)
         return METHOD.solve(dataset.data, options, inputs, callback)
     out, residual = np.empty((2, *dataset.data.shape), np.float32)
-    leaders, warnings, remedies, steps, converged = [], [], {}, 0, True
+    leaders, warnings, remedies = list[Result](), list[str](), dict[str, Any]()
+    steps, converged = 0, True
     for position, result, leads in solve_series(METHOD, dataset, options, inputs, callback):
         index = tuple(position.get(axis, slice(None)) for axis in dataset.axes)
         out[index], residual[index] = result.data, result.extras["residual"]

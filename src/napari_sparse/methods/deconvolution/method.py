@@ -126,7 +126,7 @@ class Deconvolution(Method[DeconvolutionSettings]):
         for name in ("wavelength", "excitation") if "C" in position else ():
             if np.size(values := options.get(name, 0)) > 1:
                 options[name] = _one_of(values, channel, dataset.sizes["C"], f"values of {name}")
-        stated = {}
+        stated: dict[str, Any] = {}
         for name in (*_OPTICS, "modality"):
             value = dataset.metadata.get(name)
             if isinstance(value, list | tuple):

@@ -175,7 +175,7 @@ def sample_of(frame: Any, settings: DeconvolutionSettings, inputs: Values) -> Va
 
     def brightness(strip: Array) -> tuple[float, int]:
         top = np.fmax.reduce(strip, axis=None, initial=-np.inf)
-        return top, np.count_nonzero(strip == top)
+        return top, int(np.count_nonzero(strip == top))
 
     resolved = _with_levels(
         settings, inputs, max(map(raw, survey.strips(frame.shape)), key=brightness)

@@ -9,6 +9,7 @@ stays at the given PSF unless the image speaks clearly against that.
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,14 +89,17 @@ def fit_psf(seen: Observation, settings: DeconvolutionSettings, given: Any) -> F
         step = deviations * _SPREADS[name]
         return round(math.exp(step) if name == "psf_width" else float(step), 3)
 
-    first, found = start({}).solve(_STEPS[psf.ndim][0]), dict[str, float]()
+    @cache
+    def evidence(**values: float) -> tuple[float, float, float]:
+        run = start(values)
+        run.warm_start(first)
+        return run.solve(_STEPS[psf.ndim][1]).evidence()
+
+    found = {name: value(name, 0) for name in names}
+    first = start(found).solve(_STEPS[psf.ndim][0])
     for name in names:
-        evidence = []
-        for deviations in _TRIED:
-            run = start({**found, name: value(name, deviations)})
-            run.warm_start(first)
-            evidence.append(run.solve(_STEPS[psf.ndim][1]).evidence())
-        loss, quadratic, complexity = np.transpose(evidence)
+        tried = [evidence(**found | {name: value(name, each)}) for each in _TRIED]
+        loss, quadratic, complexity = np.transpose(tried)
         cost = loss + quadratic + _COMPLEXITY * complexity
         cost /= _TEMPERATURE * np.median(complexity) + 1
         found[name] = value(name, _posterior_mean(cost))

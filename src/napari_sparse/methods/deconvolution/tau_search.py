@@ -45,7 +45,7 @@ class _Crops(Convolved):
         super().__init__(seen, settings, Blur(Support(mosaic.shape), [seen.psf]), mosaic)
         variance = np.where(self.weight, seen.camera.variance(np.nan_to_num(mosaic)), 0)
         # The gain is read from the finest detail, which resampling or a slow detector weakens.
-        excess = seen.spectrum.noise**2 / (np.mean(variance, where=self.weight) or np.inf)
+        excess = seen.spectrum.noise**2 / (np.mean(variance[np.isfinite(mosaic)]) or np.inf)
         self.variance = variance * (max(excess / 1.25, 1) if seen.photons else 1) / self.scale**2
         self._window = taper(cell.field, _TAPER)
         gram = windowed_gram(cell, seen.psf, self._window)
