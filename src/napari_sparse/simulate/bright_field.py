@@ -17,7 +17,7 @@ from scipy import ndimage
 from napari_sparse.core.arrays import Array, as_numbers
 
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
-_SOURCE_PAIRS = (16, 200)
+_SOURCE_PAIRS = (16, 250)
 
 
 @dataclass(frozen=True)
@@ -151,9 +151,9 @@ class BrightField:
         return ndimage.zoom(image, self.oversampling, mode="grid-wrap", grid_mode=True)
 
     def _source(self) -> Array:
-        """Return direction sines on a spiral, whose images lie about a wavelength apart."""
+        """Return direction sines on a spiral, whose images lie less than a wavelength apart."""
         spread = np.abs(self.z).max() * np.tan(np.arcsin(self.condenser_na)) / self.wavelength
-        index = np.arange(int(np.clip(spread**2, *_SOURCE_PAIRS)))
+        index = np.arange(int(np.clip(4 * spread**2, *_SOURCE_PAIRS)))
         spiral = np.sqrt((index + 0.5) / len(index)) * np.exp(1j * _GOLDEN_ANGLE * index)
         points = self.condenser_na * np.concatenate([spiral, -spiral])
         return np.stack([points.real, points.imag], axis=1)

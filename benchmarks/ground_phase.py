@@ -1,0 +1,118 @@
+"""Dry mass on the proving ground: random dishes under random bright-field microscopes."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import skimage
+import tifffile
+from scipy import ndimage
+
+from benchmarks.common import real_data
+from napari_sparse.simulate.bright_field import BrightField
+from napari_sparse.simulate.phase import dish, round_cell
+
+SIDE, MARGIN = 224, 48
+# Each objective's NA, with the pixel sizes in µm that usual cameras give behind it.
+OBJECTIVES = [(0.4, 0.325), (0.45, 0.55), (0.5, 0.325), (0.75, 0.325), (0.8, 0.275), (0.95, 0.22)]
+PLANES = [
+    (-2, 0, 2),
+    (-4, 0, 4),
+    (-6, -2, 2, 6),
+    (-10, -2, 0, 2, 10),
+    (-6, -3, 0, 3, 6),
+    (-12, -4, -1.5, 0, 1.5, 4, 12),
+]
+VICAR_PIXEL = 0.627
+
+
+class Scene(NamedTuple):
+    scope: BrightField
+    light: np.ndarray
+    phase: np.ndarray
+    labels: np.ndarray
+    kind: str
+    focus: float
+
+
+@cache
+def real_images():
+    """Return the phase and labels of each image of qpi-vicar; none without the real data."""
+    folder, images = real_data("qpi-vicar"), []
+    for path in sorted(folder.glob("*.tif")) if folder else []:
+        mask = skimage.io.imread(next(folder.glob(f"{path.stem}*.png")))
+        labels = skimage.measure.label(mask if mask.ndim == 2 else mask[..., 0], connectivity=1)
+        images.append((tifffile.imread(path), labels))
+    return images
+
+
+def real_cell(rng, zoom):
+    """Return a cell cut from a real image along its outline, and resampled."""
+    while True:
+        phase, labels = real_images()[-1 if rng.random() < 0.5 else rng.integers(6)]
+        cell = labels == rng.integers(1, labels.max() + 1)
+        if cell.sum() > 150 and not (cell[[0, -1]].any() or cell[:, [0, -1]].any()):
+            break
+    box = ndimage.find_objects(cell.astype(int))[0]
+    # Where a neighbour touched it, the cut would leave a cliff.
+    fade = ndimage.gaussian_filter(np.pad(cell[box], 4).astype(np.float32), 1.5)
+    cut = np.pad(phase[box].clip(0) * cell[box], 4) * (2 * fade - 1).clip(0)
+    return np.rot90(ndimage.zoom(cut, zoom).clip(0), rng.integers(4))
+
+
+def real_field(rng, zoom, side):
+    """Return a busy part of a real image, with its own background, faded out at its edges."""
+    phase, labels = real_images()[rng.choice([0, 2, 4, 5, 6, 6])]
+    size = round(side / zoom)
+    boxes = [np.s_[a : a + size, b : b + size] for a, b in rng.integers(0, 600 - size, (8, 2))]
+    box = max(boxes, key=lambda each: np.count_nonzero(labels[each]))
+    level = np.median(phase[box][labels[box] == 0])
+    fade = np.sin(np.pi / 2 * (np.minimum(np.arange(side), np.arange(side)[::-1]) / 8).clip(0, 1))
+    phase = skimage.transform.resize(phase[box] - level, (side, side), order=3)
+    return phase * np.outer(fade, fade), skimage.transform.resize(labels[box], (side, side), 0)
+
+
+def scene(seed):
+    rng = np.random.default_rng(seed)
+    na, pixel = OBJECTIVES[rng.integers(len(OBJECTIVES))]
+    scope = BrightField(
+        PLANES[rng.integers(len(PLANES))],
+        pixel_size=pixel,
+        na=na,
+        condenser_na=rng.uniform(0.1, min(0.55, 0.75 * na)),
+        margin=MARGIN,
+        flicker=0.02,
+        drift=rng.uniform(0, 2),
+        dust=rng.integers(6),
+        vignetting=rng.uniform(0, 0.2),
+        read_noise=2,
+    )
+    kinds = ["round", "real cells", "round", "real cells", "real field"]
+    kind = kinds[seed % 5] if real_images() else "round"
+    side, zoom, tallest = SIDE + 2 * MARGIN, VICAR_PIXEL / pixel, rng.uniform(2, 6)
+
+    def draw(rng):
+        if kind == "real cells":
+            return real_cell(rng, zoom)
+        return round_cell(rng.uniform(5, 9) / pixel, tallest * rng.uniform(0.4, 1), rng)
+
+    if kind == "real field":
+        phase, labels = real_field(rng, zoom, side)
+    else:
+        phase, labels = dish((side, side), rng.uniform(0.1, 0.9), draw, seed)
+    focus = rng.uniform(-0.5, 0.5)
+    light = scope.light(phase, focus=focus)
+    return Scene(scope, light, scope.crop(phase), scope.crop(labels), kind, focus)
+
+
+def whole_cells(labels):
+    """Return the labels of the cells that the edge does not cut, without specks."""
+    cut = np.r_[0, labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]
+    return np.setdiff1d(np.flatnonzero(np.bincount(labels.ravel()) > 150), cut)
+
+
+def mass_errors(scene, phase):
+    """Return each whole cell's error of dry mass, in percent."""
+    whole = whole_cells(scene.labels)
+    found, true = (ndimage.sum_labels(each, scene.labels, whole) for each in (phase, scene.phase))
+    return 100 * (found / true - 1)
