@@ -12,7 +12,7 @@ from benchmarks.common import real_data
 from napari_sparse.simulate.bright_field import BrightField
 from napari_sparse.simulate.phase import dish, round_cell
 
-SIDE, MARGIN = 224, 48
+SIDE, MARGIN = 256, 32
 # Each objective's NA, with the pixel sizes in µm that usual cameras give behind it.
 OBJECTIVES = [(0.4, 0.325), (0.45, 0.55), (0.5, 0.325), (0.75, 0.325), (0.8, 0.275), (0.95, 0.22)]
 PLANES = [
@@ -89,12 +89,12 @@ def scene(seed):
     )
     kinds = ["round", "real cells", "round", "real cells", "real field"]
     kind = kinds[seed % 5] if real_images() else "round"
-    side, zoom, tallest = SIDE + 2 * MARGIN, VICAR_PIXEL / pixel, rng.uniform(2, 6)
+    side, zoom, tallest = SIDE + 2 * MARGIN, min(VICAR_PIXEL / pixel, 1.25), rng.uniform(3, 6)
 
     def draw(rng):
         if kind == "real cells":
             return real_cell(rng, zoom)
-        return round_cell(rng.uniform(5, 9) / pixel, tallest * rng.uniform(0.4, 1), rng)
+        return round_cell(rng.uniform(5, 8) / max(pixel, 0.3), tallest * rng.uniform(0.4, 1), rng)
 
     if kind == "real field":
         phase, labels = real_field(rng, zoom, side)
