@@ -155,18 +155,18 @@ class Imaging:
         self._blurs = [_airy(2 * abs(d) * tangent * SQUARES**0.5) for d in defocus]
         self._filters: dict[int, list[Array]] = {}
 
-    def forward(self, phase: Array, amplitude: Array, shifts: Array) -> Array:
-        """Return the planes, each moved by its (y, x) shift in pixels."""
+    def forward(self, phase: Array, amplitude: Array, shifts: Array, field: tuple[int, ...]) -> Array:
+        """Return the planes in the grid's corner `field`, each moved by its (y, x) shift."""
         self._turn = np.empty(phase.shape, np.complex64)
         self._turn.real, self._turn.imag = np.cos(phase), np.sin(phase)
         self._amplitude, self._waves = amplitude, []
         self._ramps = [self._ramp(shift) for shift in shifts]
         spectrum = fft2(self._turn * amplitude, overwrite=True)
         linear = self.basis.forward(phase), self.basis.forward(amplitude - 1)
-        planes = np.zeros((len(shifts), *phase.shape), np.float32)
+        planes = np.empty((len(shifts), *field), np.float32)
         size, half, single = phase.size, linear[0].shape[1], len(self._modes) == 1
-        for k, (plane, pupil) in enumerate(zip(planes, self._pupils, strict=True)):
-            known = k in self._filters
+        for k, pupil in enumerate(self._pupils):
+            known, plane = k in self._filters, np.zeros_like(phase)
             own = np.zeros((len(phase), 0 if known else half), np.complex64)
             for mode in self._modes:
                 wave = np.empty_like(spectrum)
@@ -179,7 +179,7 @@ class Imaging:
                 self._waves.append(wave)
             image = self.basis.forward(plane)
             over_slabs(_blur, len(image), size, image, *linear, *filters, *self._ramps[k])
-            plane[...] = self.basis.inverse(image, overwrite=True)
+            planes[k] = self.basis.inverse(image, overwrite=True, crop=field)
         return planes
 
     def adjoint(self, planes: Array) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ class Rings:
 
     def __init__(self, intensity: Array, shifts: Array, noise: Array) -> None:
         self.noise, shape = noise, intensity.shape[1:]
-        basis = Periodic(shape)
+        self.side, basis = min(shape), Periodic(shape)
         taper = np.outer(*(tukey(length + 2, 0.3)[1:-1] for length in shape)).astype(np.float32)
         contrast = (intensity - intensity.mean(axis=(1, 2), keepdims=True)) * taper
         fy, fx = basis.frequencies()

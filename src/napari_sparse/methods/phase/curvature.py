@@ -1,0 +1,116 @@
+"""An approximate Hessian of the bright-field fit, in two levels.
+
+Detail is seen as the weak-object model sees it, frequency by frequency. Long periods are a thin
+plate that bends only where there are pixels, on the springs of the substrate.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.methods.phase.substrate import C
+from napari_sparse.operators.bright_field import SQUARES, Optics, on_grid
+from napari_sparse.operators.fourier import Periodic
+from napari_sparse.solvers.plate import Plate
+
+# The two levels meet at the period of a small cell: this many wavelengths, within these pixels.
+_PERIOD, _PERIODS = 25, (42, 96)
+# A sloping phase moves the response's zeros about. This share of its envelope fills them.
+_FLOOR = 0.05
+
+
+class Curvature:
+    """The Hessian for planes of the weak-object `response`, and the priors' three `precision`s.
+
+    Attributes
+    ----------
+    gram
+        The data's curvature by the phase, at `SQUARES`, with amplitude and pattern left free.
+    sheared
+        What the fringes that a smooth phase moves sideways add to it.
+    """
+
+    def __init__(
+        self,
+        basis: Periodic,
+        inside: Array,
+        optics: Optics,
+        defocus: Array,
+        response: Array,
+        precision: Array,
+    ) -> None:
+        self._basis, self._defocus = basis, defocus
+        self._response, self._precision = response, precision
+        self.period = float(np.clip(_PERIOD * optics.sine, *_PERIODS))
+        self._plate = plate = Plate(basis.shape, self.period / 4)
+        area = plate.gather(inside).reshape(plate.shape)
+        # A plane far from focus sees some way into the margin.
+        widths = [3 * optics.spread(d, optics.source + 0.05) / self.period for d in defocus]
+        blurred = [ndimage.gaussian_filter(area, min(w, 8), mode="wrap") for w in widths]
+        self._areas = np.maximum(area, blurred).reshape(len(defocus), -1)
+        square = self.period**-2
+        prior = np.interp(square, SQUARES, precision[0]) / (4 * np.pi**2 * square) ** 2
+        self._prior = prior * plate.gather(np.ones(basis.shape))
+        self._tension = np.zeros_like(self._prior)
+        self.sheared = np.zeros_like(SQUARES)
+
+    def weigh(self, trust: Array) -> None:
+        """Give each plane this weight."""
+        p, a = -2 * self._response.imag, 2 * self._response.real
+        total = trust.sum() + self._precision[2]
+        pp, pa, aa = (
+            trust @ (u * v) - (trust @ u) * (trust @ v) / total for u, v in ((p, p), (p, a), (a, a))
+        )
+        self.gram = (pp - pa**2 / (aa + self._precision[1])).clip(0)
+        self._amplitude = aa + self._precision[1] + _FLOOR * trust.sum()
+        self._coupling = pa / self._amplitude
+        self._phase = (pp - pa * self._coupling).clip(0)
+        slope = p[:, 1] / (4 * np.pi**2 * SQUARES[1])
+        self._bending = (trust * (slope - trust @ slope / trust.sum()) ** 2) @ self._areas
+        self.stiffness = float(self.gram[SQUARES <= self.period**-2].max())
+        """The springs that are as stiff as the data at the `period`."""
+
+    def shear(self, slopes: Array, contrast: Array) -> None:
+        """Take in each plane's `Misfit.slopes` and weighted variance.
+
+        A ripple of frequency f moves the light by d·f/π pixels. The change that this makes grows
+        with the slope of the fringes until they no longer overlap.
+        """
+        lever = (self._defocus / (2 * np.pi**2)) ** 2
+        tension = np.zeros(self._basis.shape, np.float32)
+        tension[tuple(map(slice, slopes.shape[1:]))] = np.einsum("k,kyx->yx", np.float32(lever), slopes)
+        self._tension = self._plate.gather(tension)
+        rising = np.outer(slopes.mean(axis=(1, 2)) * lever, 4 * np.pi**2 * SQUARES)
+        ceiling = 4 * contrast[:, None] + 1e-12
+        self.sheared = np.sum(rising * ceiling / (rising + ceiling), axis=0)
+
+    def hold(self, springs: Array) -> Callable[[Array], Array]:
+        """Put the plate on these springs, and return the map from a force to its displacement.
+
+        The planes' gains undo a bowl, and their shifts a tilt.
+        """
+        plate, self._springs = self._plate, float(springs.max())
+        free = plate.free_bowl(self._bending) + plate.free_tilts(self._tension)
+        self._coarse = plate.solver(self._bending + self._prior, self._tension, plate.gather(springs), free)
+        return self._coarse
+
+    def preconditioner(self) -> Callable[[Array], Array]:
+        """Return the inverse, for gradients by the phase and the amplitude."""
+        basis = self._basis
+        floor = _FLOOR * np.maximum.accumulate(self._phase) * np.abs(self._response).mean(axis=0)
+        total = self._phase + self.sheared + floor + self._precision[0]
+        total += max(self._springs, C["pf"] * self.stiffness, 1e-12)
+        phase, amplitude, coupling = (
+            on_grid(each, basis) for each in (1 / total, 1 / self._amplitude, self._coupling)
+        )
+
+        def apply(gradient: Array) -> Array:
+            spectrum, out = basis.forward(gradient[1]), np.empty_like(gradient)
+            own = gradient[0] - basis.inverse(coupling * spectrum, overwrite=True)
+            np.add(basis.filter(own, phase), self._coarse(own), out=out[0])
+            out[1] = basis.inverse(amplitude * spectrum - coupling * basis.forward(out[0]), overwrite=True)
+            return out
+
+        return apply

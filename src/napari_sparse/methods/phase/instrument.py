@@ -1,0 +1,85 @@
+"""The optics that the user does not know, from the evidence of the planes' spectra."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.phase.spectra import Rings
+from napari_sparse.operators.bright_field import Optics
+
+# The sines of the widest dry condenser in common use, and of the longest step of the search.
+_WIDEST, _STEP = 0.9, 0.07
+_GROWTH = 1.7
+# A rival within this much log evidence has not been ruled out. No model is exact, so it is large.
+_DOUBT = 10.0
+# The focus is put on a plane if it is within this share of the way to the next one.
+_ON_A_PLANE = 0.02
+
+
+class Instrument(NamedTuple):
+    """The source's radius and the defocus of the true focus, in the units of `Optics`."""
+
+    source: float
+    focus: float
+    sources: tuple[float, float]
+    """The smallest and the largest source that the planes leave possible."""
+    cost: float
+
+
+def identify(rings: Rings, optics: Optics, defocus: Array, source: bool, foci: list[float]) -> Instrument:
+    """Return the most likely instrument.
+
+    The `source` is searched for if that is true. The focus is sought near `foci`, if there are any.
+    """
+
+    @cache
+    def cost(radius: float, focus: float) -> float:
+        checkpoint("Fitting the condenser and the focus")
+        return rings.fit(replace(optics, source=abs(radius)), defocus - focus).cost
+
+    radii = _radii(optics, np.ptp(defocus) / 2, rings.side) if source else np.array([optics.source])
+    levels = np.unique(defocus)
+    starts = dict.fromkeys(foci or [0.0])
+    radius, focus = min(((r, f) for f in starts for r in radii.tolist()), key=lambda at: cost(*at))
+    gap = float(np.sort(np.abs(levels - focus))[1])
+    width = float(np.gradient(radii)[radii == radius][0]) if len(radii) > 1 else 0.0
+    for turn, share in enumerate([1, 0.3, 0.1]):
+        if foci:
+            focus = _descend(lambda f, r=radius: cost(r, f), focus, share * gap / 4, gap)
+        if width and turn == 0:
+            costs = np.array([cost(r, focus) for r in radii.tolist()])
+            radius, possible = float(radii[costs.argmin()]), radii[costs < costs.min() + _DOUBT]
+        if width:
+            radius = _descend(lambda r, f=focus: cost(r, f), radius, share * width / 2, width)
+            radius = min(abs(radius), optics.pupil)
+    nearest = float(levels[np.argmin(np.abs(levels - focus))])
+    focus = nearest if foci and abs(nearest - focus) < _ON_A_PLANE * gap else focus
+    span = np.r_[possible, radius] if width else np.array([radius])
+    return Instrument(radius, focus, (float(span.min()), float(span.max())), cost(radius, focus))
+
+
+def _radii(optics: Optics, defocus: float, side: int) -> Array:
+    """Return sources from a point, through blurs of a pixel, to the widest that can be told."""
+    widest = min(optics.pupil, _WIDEST / optics.sine, np.pi * side / (2 * defocus))
+    radii = [0.0, min(np.pi / defocus, _STEP / optics.sine, widest)]
+    while radii[-1] < widest:
+        radii.append(min(radii[-1] * _GROWTH, radii[-1] + _STEP / optics.sine, widest))
+    return np.array(radii)
+
+
+def _descend(cost: Callable[[float], float], start: float, step: float, reach: float) -> float:
+    """Walk downhill, at most `reach` far, and return the vertex of a parabola at the bottom."""
+    at = 0
+    while True:
+        below, here, above = (cost(start + (at + each) * step) for each in (-1, 0, 1))
+        if here <= min(below, above):
+            curvature = below - 2 * here + above
+            return start + step * (at + ((below - above) / (2 * curvature) if curvature else 0))
+        at += 1 if above < below else -1
+        if abs(at * step) >= reach:
+            return start + at * step
