@@ -10,6 +10,7 @@ class PhaseWidget(LiveWidget):
     source_label = "Stack"
     source_help = "Bright-field images at several z: one stack, or one layer per plane."
     stack_axis = "Z"
-    remembered = ("wavelength", "pixel_size", "na", "condenser_na")
+    remembered = ("wavelength", "pixel_size", "na", "colour")
     output_name = "phase"
+    output_unit = "rad"
     colormap = "magma"

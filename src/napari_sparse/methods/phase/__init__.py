@@ -1,5 +1,6 @@
 """Quantitative phase from a defocus stack."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +10,16 @@ from numpy.typing import ArrayLike
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset, square_pixel
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.phase.linear import quick_tie
-from napari_sparse.methods.phase.pipeline import Pipeline
-from napari_sparse.methods.phase.planes import checked_stack, defocus_of, relative_intensity
+from napari_sparse.methods.phase.abbe import Abbe
+from napari_sparse.methods.phase.draft import draft_run
+from napari_sparse.methods.phase.named import Named
+from napari_sparse.methods.phase.planes import checked_stack, relative_intensity
 from napari_sparse.methods.phase.settings import PhaseSettings
+from napari_sparse.methods.phase.tie_ctf import quick_tie
 from napari_sparse.solvers.run import Run
+
+# As measured on the fit: its fields and their history, and the waves and weights of each plane.
+_BYTES_PER_PIXEL, _BYTES_PER_PLANE = 300, 60
 
 
 class Phase(Method[PhaseSettings]):
@@ -30,7 +36,26 @@ class Phase(Method[PhaseSettings]):
 
     def start(self, data: Any, settings: PhaseSettings, inputs: Values) -> Run:
         """Correct the planes, choose what is automatic, and return the solver."""
-        return Pipeline(data, settings, inputs).start()
+        stages = Abbe if settings.model in ("auto", "abbe") else Named
+        return stages(data, settings, inputs).start()
+
+    def draft(self, data: Any, settings: PhaseSettings, inputs: Values) -> Run | None:
+        """Return the weak-object model's run, which needs no fit."""
+        return draft_run(data, settings, inputs)
+
+    def upgrade(self, options: Values, recipe_format: int) -> Values:
+        """Keep format 1's z a distance in air, and its apertures those that it names."""
+        if recipe_format > 1 or "model" not in options:
+            return options
+        return {"immersion_index": 1.0, **options}
+
+    def memory(self, shape: tuple[int, ...], settings: PhaseSettings, inputs: Values) -> int:
+        """Return the peak bytes, which for the fitted model go with the planes that it keeps."""
+        planes, *field = shape[:3] if len(shape) > 2 else (1, *shape)
+        if settings.model not in ("auto", "abbe"):
+            return super().memory(shape, settings, inputs)
+        padded = math.prod(length + 100 for length in field)
+        return 12 * math.prod(shape) + (_BYTES_PER_PIXEL + _BYTES_PER_PLANE * min(planes, 7)) * padded
 
     def preview(self, data: Any, settings: PhaseSettings, inputs: Values) -> Array | None:
         """Return a plain Poisson solve, when there is a search to wait for."""
@@ -38,23 +63,24 @@ class Phase(Method[PhaseSettings]):
             return None
         if settings.prior == "tikhonov":  # It may need one step only, which must be the real one.
             return None
-        intensity = relative_intensity(checked_stack(data, settings.z), settings, inputs)
-        return quick_tie(intensity, defocus_of(settings, focus=0))
+        relative_intensity(planes := checked_stack(data, settings), settings, inputs)
+        z = np.array(settings.positions(len(planes)))
+        return quick_tie(planes, settings.defocus_per_micrometre * z)
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Return the planes' axis with Y and X. Files often call that axis time or channel."""
-        if "S" in dataset.axes:
-            raise ValueError("The image is RGB colour. Pick one channel, or convert it to grey.")
-        others = [axis for axis, size in dataset.sizes.items() if axis not in "YX" and size > 1]
+        if "S" in dataset.axes and options.get("colour") in (None, "none"):
+            raise ValueError("The image is RGB colour. Set colour to red, green or blue.")
+        others = [axis for axis, size in dataset.sizes.items() if axis not in "YXS" and size > 1]
         planes = others if len(others) == 1 else ["Z"]
-        return "".join(axis for axis in dataset.axes if axis in (*planes, "Y", "X"))
+        return "".join(axis for axis in dataset.axes if axis in (*planes, *"YXS"))
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return the size of square pixels, the wavelength and z, centred on the stack."""
-        found = {
-            "pixel_size": square_pixel(dataset),
-            "wavelength": dataset.metadata.get("wavelength"),
-        }
+        """Return the size of square pixels, the optics, and z, centred on the stack."""
+        found = {name: dataset.metadata.get(name) for name in ("wavelength", "na", "immersion_index")}
+        found["pixel_size"] = square_pixel(dataset)
+        if isinstance(found["wavelength"], list | tuple):
+            found["wavelength"] = None
         count, step = dataset.sizes.get("Z", 0), dataset.step("Z")
         z = np.array(dataset.metadata.get("z", []), float)
         if count > 1 and len(z) != count and step:
@@ -64,13 +90,23 @@ class Phase(Method[PhaseSettings]):
             found["z"] = np.round(z if z.min() <= 0 <= z.max() else z - np.median(z), 9).tolist()
         return {name: value for name, value in found.items() if value is not None}
 
+    def for_frame(
+        self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
+    ) -> tuple[Values, Values]:
+        """Take the wavelength of the frame's channel, where a file lists one for each."""
+        known, channel = dataset.metadata.get("wavelength"), position.get("C", 0)
+        if options.get("wavelength") is None and isinstance(known, list | tuple) and channel < len(known):
+            options = {**options, "wavelength": known[channel]}
+        return options, inputs
+
     def prepare(
         self, dataset: Dataset, position: Mapping[str, int], options: Values, inputs: Values
     ) -> tuple[Dataset, PhaseSettings, Values]:
-        """Put the planes first, where a file has them last."""
+        """Put the planes first and any colours last."""
         frame, settings, inputs = super().prepare(dataset, position, options, inputs)
-        if len(frame.axes) == 3 and frame.axes.startswith("YX"):
-            frame = frame.with_data(np.moveaxis(frame.data, -1, 0), frame.axes[-1] + "YX")
+        axes = "".join(sorted(frame.axes, key="YXS".find))
+        if axes != frame.axes:
+            frame = frame.with_data(frame.data.transpose([*map(frame.axes.index, axes)]), axes)
         return frame, settings, inputs
 
     def describe(self, frame: Dataset, data: Array, settings: PhaseSettings) -> Dataset:
@@ -95,9 +131,11 @@ def retrieve_phase(
 ) -> Result:
     """Retrieve the phase of a thin sample from bright-field images at several distances.
 
-    Minimises ``½·Σ_k ‖model_k(φ) − I_k‖² + τ·Σ Φ(|Lφ|)``, with the planes I_k scaled to a mean
-    of 1 and differences L taken per pixel (Bostan 2016, chapter 5). The field is ``√I·exp(jφ)``,
-    propagated over z by ``exp(−jπλz|f|²)``, so denser matter is positive.
+    A partially coherent microscope is fitted to the planes, with its condenser, focus, drift and
+    brightness, and with the bare substrate at zero. The result then minimises
+    ``½·Σ_k ‖model_k(φ) − I_k‖² + τ·Σ Φ(|Lφ|)``, with the model linearised about that fit, the
+    planes I_k scaled to a mean of 1, and differences L taken per pixel. The field is
+    ``√I·exp(jφ)``, propagated by ``exp(2πjz·√(λ⁻² − |f|²))``, so denser matter is positive.
 
     Parameters
     ----------
@@ -109,6 +147,7 @@ def retrieve_phase(
     -------
     Result
         Its ``data`` is the phase in radians, ``(y, x)``, and is 0 behind a field stop.
+        ``extras`` holds each plane's "residual", and its fitted "drift" and "brightness".
     """
     inputs = {"dark": dark, "flat": flat, "background_region": background_region}
     return METHOD.solve(stack, options, inputs, callback)

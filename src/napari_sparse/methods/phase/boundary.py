@@ -24,7 +24,12 @@ _REWEIGHTINGS = 8
 _LEAST_TRUST = 0.03
 
 
-def edges_join(intensity: Array) -> bool:
+def repeats(intensity: Array, periodic: Array, mirrored: Array) -> bool:
+    """Return whether planes repeat beyond their edges, given their phase in either basis."""
+    return _edges_join(intensity) or _wraps_round(periodic, mirrored)
+
+
+def _edges_join(intensity: Array) -> bool:
     """Return whether opposite edges predict each other, as those of a periodic image do."""
     terms = np.concatenate([_seam(intensity), _seam(intensity.transpose(0, 2, 1))], axis=1)
     seam, control = terms.sum(axis=1) / np.sqrt((terms**2).sum(axis=1) + 1e-30)
@@ -32,7 +37,7 @@ def edges_join(intensity: Array) -> bool:
     return bool(seam - max(control - 1, 0) > _SIGNIFICANT)
 
 
-def wraps_round(periodic: Array, mirrored: Array) -> bool:
+def _wraps_round(periodic: Array, mirrored: Array) -> bool:
     """Return whether a step from one edge to the other shows in a periodic and a mirrored solution.
 
     Its fringe is bright on one edge and dark on the other. With mirrored edges that reads as a

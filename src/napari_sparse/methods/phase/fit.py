@@ -63,7 +63,7 @@ class Fit:
         That of each plane's residual.
     """
 
-    def __init__(self, stack: Stack, rings: Rings, optics: Optics) -> None:
+    def __init__(self, stack: Stack, rings: Rings, optics: Optics, uniform: bool) -> None:
         self.stack, self.optics = stack, optics
         self.noise = noise = float(stack.noise.max())
         field, defocus = stack.intensity.shape[1:], stack.defocus
@@ -81,6 +81,7 @@ class Fit:
         precision = (noise**2 / np.stack([power[0], power[1], 4 * power[1]])).clip(0, 1e3)
         precision[:, 0] = 0, 0, 1e-4
         precision[1] += _LEAST_PRECISION
+        precision[1:] += 1e3 * uniform
         self._priors = [on_grid(each, self.basis) for each in precision[:2]]
         self._pattern_prior = on_grid(precision[2], self.small)
         aligned = undo_drift(stack.intensity, stack.shifts, periodic=stack.periodic)
@@ -90,6 +91,8 @@ class Fit:
             for row in rings.wiener(spectra, self._response)
         )
         self.x = np.stack([extend(each, shape) for each in fields])
+        if uniform:
+            self.x[1] = self.pattern[...] = 0
         self.gains, self.shifts = np.ones(len(defocus)), stack.shifts.copy()
         # At first, the terms of second order are as good as noise.
         contrast = (stack.intensity.var(axis=(1, 2)) - stack.noise**2).clip(0)
@@ -104,28 +107,37 @@ class Fit:
     def _trust(self) -> Array:
         return self.noise**2 / self.variance
 
-    def solve(self, substrate: Substrate | None, *, gains: bool, shifts: bool, show=None) -> None:
+    def solve(self, substrate: Substrate | None, *, gains: bool, shifts: bool) -> None:
         """Run all rounds. The `gains` and the `shifts` are refined if they are true."""
         self._damping = self.noise**2 * np.where([gains, shifts, shifts], [1, 10, 10], np.inf)
+        if substrate:
+            substrate.settle(C['first'])
         for turn, steps in enumerate(C["steps"]):
             checkpoint("Fitting the microscope's model")
-            if show: show(self)
             self._linearise(C["rings"] if turn in C["exact"] else 0)
-            if substrate:
-                self._pin(substrate, C["later"] if turn else C["first"][-1:])
+            if substrate and turn:
+                substrate.settle(C["later"])
             else:
                 self.curvature.hold(self.springs)
             self.x, _ = lbfgs(self._objective, self.curvature.preconditioner(), self.x, steps)
             self._take_in()
-        self.gradient = self._gradient
-        if show: show(self)
         if substrate:
-            self._pin(substrate, C["last"])
+            substrate.settle(C["last"])
         self._register()
 
-    def _pin(self, substrate: Substrate, stages) -> None:
-        self.x[0] += substrate.settle(self.x[0], stages)
-        self.springs = substrate.springs
+    def residual(self, phase: Array) -> Array:
+        """Return the planes less their prediction for a phase, in standard deviations."""
+        x = self.x.copy()
+        x[0][self.window] = phase
+        self.misfit(self.predict(x))
+        deviation = np.float32(self.stack.noise)[:, None, None] * np.sqrt(self._light.clip(1))
+        return self.misfit.rest * self.stack.seen / deviation
+
+    def unexplained(self) -> float:
+        """Return the residual's size beyond the noise, as a share of the contrast's."""
+        excess = np.sum(self.squares - self.stack.noise**2)
+        contrast = self._light.var(axis=(1, 2)).sum() + excess + np.sum(self.stack.noise**2)
+        return float(max(excess, 0) / contrast) ** 0.5
 
     def predict(self, x: Array, model: Imaging | None = None) -> Array:
         """Return the planes that the camera would see, before its gains and its pattern."""
@@ -160,7 +172,7 @@ class Fit:
         held = self.springs * x[0]
         value += (inner(pull, x) + inner(held, x[0])) / 2
         phase, amplitude = self.model.adjoint(weighted)
-        self._gradient = np.subtract(held, phase, out=held)
+        self.gradient = np.subtract(held, phase, out=held)
         pull[0] += held
         pull[1] -= amplitude
         return value, pull
@@ -182,5 +194,6 @@ class Fit:
         """Move the specimen to where the plane of focus sees it."""
         defocus, order = self.stack.defocus, np.argsort(self.stack.defocus)
         shift = np.array([np.interp(0, defocus[order], each[order]) for each in self.shifts.T])
-        self.x = undo_drift(self.x, np.stack([-shift] * 2), periodic=True)
+        moved = undo_drift(np.stack([*self.x, self.gradient]), np.stack([-shift] * 3), periodic=True)
+        self.x, self.gradient = moved[:2], moved[2]
         self.shifts -= shift

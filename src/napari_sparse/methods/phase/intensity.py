@@ -3,8 +3,8 @@
 import numpy as np
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.methods.phase.linear import nearest_planes
 from napari_sparse.methods.phase.planes import Planes
+from napari_sparse.operators.defocus import nearest_planes
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Basis
 from napari_sparse.solvers.cg import conjugate_gradient

@@ -1,0 +1,88 @@
+"""The warnings of phase retrieval: where the planes cannot give the answer."""
+
+import numpy as np
+
+from napari_sparse.core.arrays import Array
+from napari_sparse.methods.phase.settings import PhaseSettings
+from napari_sparse.operators.bright_field import SQUARES, Optics
+from napari_sparse.solvers.run import Remarks
+
+# Below this defocus, a radian of the finest detail changes the brightness by under 0.1%.
+_LEAST_DEFOCUS = 1e-3
+# In µm. No microscope is defocused so far, though a lensless camera with its large pixels is.
+_FARTHEST, _LENSLESS_PIXEL = 250, 1.0
+# The share of the objective's aperture beyond which the condenser hides a cell's gentle slopes.
+_MATCHED = 0.85
+# Shares of the dry mass that are worth a warning, and of the contrast that may stay unexplained.
+_DOUBT, _NOISE, _UNEXPLAINED = 0.04, 0.05, 0.2
+
+
+def units(remarks: Remarks, settings: PhaseSettings, defocus: Array) -> None:
+    """Question a z that seems to be in another unit."""
+    z = np.array(settings.positions(len(defocus)))
+    if np.ptp(defocus) < _LEAST_DEFOCUS:
+        remarks.warn("So little defocus shows no phase. Check that z and pixel_size are in µm.")
+    elif np.ptp(z) > 2 * _FARTHEST and settings.pixel_size < _LENSLESS_PIXEL:
+        remarks.warn(
+            f"z spans {np.ptp(z):g} µm, which seems to be in nanometres (nm). The phase would "
+            "then be 1,000 times too small. Give z in micrometres (µm).",
+            z=(z / 1000).tolist(),
+        )
+
+
+def condenser(remarks: Remarks, settings: PhaseSettings, optics: Optics) -> None:
+    """Warn of a condenser that is about as wide as the objective."""
+    if optics.source > _MATCHED * optics.pupil:
+        remarks.warn(
+            "The condenser is about as wide as the objective, so defocus hardly shows the phase, "
+            "and heights and masses are unreliable. Close the condenser's aperture to half of "
+            "the objective's."
+        )
+
+
+def condenser_known(remarks: Remarks, optics: Optics, sources: tuple[float, float]) -> None:
+    """Ask for the condenser if those that fit give different masses, which go as its cos θ."""
+    low, high = (float(optics.cosine(each**2)) for each in sources)
+    if low / high > 1 + _DOUBT:
+        remarks.warn(
+            f"These planes say little about the condenser, which leaves the masses uncertain by "
+            f"{low / high - 1:.0%}. Give condenser_na, or add a pair of planes farther out."
+        )
+
+
+def reversed_z(remarks: Remarks, settings: PhaseSettings) -> None:
+    """Offer to turn z round."""
+    remarks.warn(
+        "The objects came out negative. If they are cells, reverse z.",
+        reverse_z=not settings.reverse_z,
+    )
+
+
+def no_substrate(remarks: Remarks) -> None:
+    """Say that the zero of the phase is a guess."""
+    remarks.warn(
+        "Found no bare substrate, so heights and masses are only relative. Include some in the "
+        "field, or mark it as background_region."
+    )
+
+
+def noise(remarks: Remarks, deviation: float, gram: Array, period: float, height: float) -> None:
+    """Warn if the noise at the periods of cells, around `period`, is a fair part of the `height`."""
+    squares = np.linspace((3 * period) ** -2, (period / 2) ** -2, 200)
+    response = np.interp(squares, SQUARES, np.sqrt(np.maximum.accumulate(gram))).clip(1e-15)
+    clouds = deviation * float(np.pi * np.ptp(squares) * np.mean(response**-2)) ** 0.5
+    if clouds > _NOISE * max(height, 1):
+        remarks.warn(
+            f"The defocus is too small for the noise, which leaves clouds of about {clouds:.2g} "
+            "rad. Add a pair of planes farther from focus, or expose longer."
+        )
+
+
+def residual(remarks: Remarks, unexplained: float) -> None:
+    """Warn if the model leaves a fair share of the planes' contrast unexplained."""
+    if unexplained > _UNEXPLAINED:
+        remarks.warn(
+            f"The model leaves {unexplained:.0%} of the contrast unexplained, so the phase may be "
+            "wrong. The sample may be thick or moving, or the optics not as given: check z, "
+            "pixel_size, wavelength and na, and use planes nearer to the focus."
+        )
