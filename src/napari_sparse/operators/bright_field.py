@@ -23,8 +23,9 @@ from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
 from napari_sparse.operators.fourier import Basis, Periodic, fft2, ifft2
 
-# Radial functions are tabulated evenly in |f|², up to the corner of the spectrum.
-SQUARES = np.linspace(0, 0.5, 8192)
+# Radial functions are tabulated at these |f|², up to the corner of the spectrum. They are even in
+# √|f|, so that powers of |f| interpolate well down to the period of the largest field.
+SQUARES = 0.5 * np.linspace(0, 1, 4096) ** 4
 _RADII = 192
 _CHORDS = 32
 
@@ -65,7 +66,12 @@ class Optics:
         source, f = min(self.source, self.pupil), radii[:, None, None]
         if not source:
             after = f[:, 0] ** 2
-            return 1.0 * (after <= self.pupil**2), 0 * after, after, -2 * f[:, 0] / self.cosine(after)
+            return (
+                1.0 * (after <= self.pupil**2),
+                0 * after,
+                after,
+                -2 * f[:, 0] / self.cosine(after),
+            )
         # The overlap of two discs, in chords across f that crowd towards its ends.
         left, right = -source, np.minimum(source, self.pupil - f).clip(-source)
         angle = np.pi * (np.arange(chords)[:, None] + 0.5) / chords
@@ -104,10 +110,9 @@ class Optics:
 
 def on_grid(table: Array, basis: Basis) -> Array:
     """Return a real function that is tabulated at `SQUARES`, on the spectrum's grid."""
-    rows, columns = ((f.ravel() ** 2 / np.float32(SQUARES[1])) for f in basis.frequencies())
+    rows, columns = (f.ravel() ** 2 / np.float32(SQUARES[1]) for f in basis.frequencies())
     out = np.empty((len(rows), len(columns)), np.float32)
-    padded = np.append(table, table[-1]).astype(np.float32)
-    over_slabs(_look_up, len(rows), out.size, out, rows, columns, padded)
+    over_slabs(_look_up, len(rows), out.size, out, rows, columns, table.astype(np.float32))
     return out
 
 
@@ -139,7 +144,7 @@ class Imaging:
         passed = share.sum(axis=1)
         slope = np.sum(share * slope, axis=1) / passed.clip(1e-30)
         path = np.r_[0, np.cumsum(slope[1:] + slope[:-1])] * radii[1] / 2
-        squares = np.linspace(0, reach**2, 2 * len(SQUARES))
+        squares = np.linspace(0, reach**2, 4 * len(SQUARES))
         path, passed = (np.interp(squares, radii**2, each) for each in (path, passed))
         centres = source * centres
         passed /= np.interp(np.abs(centres) ** 2, squares, passed).sum()
@@ -147,7 +152,10 @@ class Imaging:
         self._pupils = self._pupils.astype(np.complex64)
         rows, columns = map(np.fft.fftfreq, basis.shape)
         self._modes = [
-            [(line**2 / squares[1]).astype(np.float32) for line in (rows + c.real, columns + c.imag)]
+            [
+                (line**2 / squares[1]).astype(np.float32)
+                for line in (rows + c.real, columns + c.imag)
+            ]
             for c in centres
         ]
         # The disc's rays, at their root mean square angle, land on a disc too.
@@ -155,7 +163,9 @@ class Imaging:
         self._blurs = [_airy(2 * abs(d) * tangent * SQUARES**0.5) for d in defocus]
         self._filters: dict[int, list[Array]] = {}
 
-    def forward(self, phase: Array, amplitude: Array, shifts: Array, field: tuple[int, ...]) -> Array:
+    def forward(
+        self, phase: Array, amplitude: Array, shifts: Array, field: tuple[int, ...]
+    ) -> Array:
         """Return the planes in the grid's corner `field`, each moved by its (y, x) shift."""
         self._turn = np.empty(phase.shape, np.complex64)
         self._turn.real, self._turn.imag = np.cos(phase), np.sin(phase)
@@ -188,7 +198,9 @@ class Imaging:
         linear = np.zeros((2, *self._filters[0][0].shape), np.complex64)
         for k, (plane, wave) in enumerate(zip(planes, self._waves, strict=True)):
             image = self.basis.forward(plane)
-            over_slabs(_unblur, len(image), size, image, *linear, *self._filters[k], *self._ramps[k])
+            over_slabs(
+                _unblur, len(image), size, image, *linear, *self._filters[k], *self._ramps[k]
+            )
             wave *= self.basis.inverse(image, overwrite=True)
             wave = fft2(wave, overwrite=True)
             over_slabs(_gather, len(wave), size, total, wave, *self._modes[0], self._pupils[k])
@@ -240,7 +252,7 @@ def _between(table: Array, position: float) -> float:
 def _look_up(start: int, stop: int, out: Array, rows: Array, columns: Array, table: Array) -> None:
     for j in range(start, stop):
         for i in range(len(columns)):
-            out[j, i] = _between(table, rows[j] + columns[i])
+            out[j, i] = _between(table, np.sqrt(np.sqrt(rows[j] + columns[i])))
 
 
 @kernel

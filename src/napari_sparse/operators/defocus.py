@@ -59,12 +59,20 @@ def transfer(defocus: float, squared: Array, optics: Optics) -> tuple[Array, Arr
     return phase.astype(np.float32), np.interp(radius, f[:, 0], total.real).astype(np.float32)
 
 
-def extend(image: Array, shape: tuple[int, ...]) -> Array:
-    """Continue an image over a margin, blending the reflections of its opposite edges."""
+def extend(image: Array, shape: tuple[int, ...], *, slopes: bool = False) -> Array:
+    """Continue an image over a margin, blending the reflections of its opposite edges.
+
+    With `slopes` they are reflected in value too, so that a slope goes on.
+    """
     for axis, length in enumerate(shape):
         image = image.swapaxes(0, axis)
         if margin := length - len(image):
-            padded = np.pad(image, [(margin, margin), (0, 0)], "symmetric")
+            padded = np.pad(
+                image,
+                [(margin, margin), (0, 0)],
+                "symmetric",
+                reflect_type="odd" if slopes else "even",
+            )
             blend = np.sin(np.linspace(0, np.pi / 2, margin, dtype=np.float32))[:, None] ** 2
             image = np.vstack([image, (1 - blend) * padded[-margin:] + blend * padded[:margin]])
         image = image.swapaxes(0, axis)

@@ -20,7 +20,16 @@ class Fresnel:
     With an unknown boundary the support has a margin in which nothing is measured.
     """
 
-    def __init__(self, intensity: Array, trusted: Array, defocus: Array, amplitude: Array, pupil: float, *, periodic: bool) -> None:
+    def __init__(
+        self,
+        intensity: Array,
+        trusted: Array,
+        defocus: Array,
+        amplitude: Array,
+        pupil: float,
+        *,
+        periodic: bool,
+    ) -> None:
         field = intensity.shape[1:]
         self.field_of_view = tuple(slice(length) for length in field)
         reach = np.abs(defocus).max() * min(pupil, 0.5) / np.pi

@@ -5,9 +5,9 @@ from scipy import ndimage
 import napari_sparse as ns
 from benchmarks.common import picture
 from napari_sparse.methods.phase import METHOD
-from napari_sparse.methods.phase.fresnel import Fresnel
-from napari_sparse.methods.phase.linear import Apertures, transfer
-from napari_sparse.methods.phase.planes import prepare
+from napari_sparse.operators.bright_field import Optics
+from napari_sparse.operators.defocus import extend, transfer
+from napari_sparse.operators.fresnel import Fresnel
 from napari_sparse.simulate.measures import add_noise, snr
 from napari_sparse.simulate.phase import defocus_stack
 from tests.methods.phase.scenes import LABELS, OPTICS, TRUTH, record, score
@@ -21,7 +21,7 @@ def test_defaults_give_the_phase_on_a_background_of_zero():
     assert result.data.dtype == np.float32
     assert snr(TRUTH, result.data) > 25
     assert abs(np.median(result.data[LABELS == 0])) < 0.01
-    assert "Chose model fresnel" in result.notes[0]
+    assert "Chose model" in result.notes[0]
 
 
 @pytest.mark.parametrize("prior", ["tikhonov", "tv", "hessian", "student"])
@@ -77,14 +77,16 @@ def test_tikhonov_minimises_the_documented_objective():
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_the_fresnel_gradient_is_that_of_its_misfit(periodic, rng):
-    planes, _ = prepare(record(), METHOD.settings.create(OPTICS), {})
-    model = Fresnel(planes, np.full(TRUTH.shape, 0.9), np.inf, periodic=periodic)
-    phase = model.extend(0.7 * TRUTH)
+    planes, defocus = record(), np.pi * 0.55 * np.array(OPTICS["z"]) / 0.5**2
+    model = Fresnel(
+        planes, planes > -1, defocus, np.full(TRUTH.shape, 0.9), np.inf, periodic=periodic
+    )
+    phase = extend(0.7 * TRUTH, model.basis.shape)
     step = ndimage.gaussian_filter(rng.normal(0, 0.02, phase.shape), 1).astype(np.float32)
 
     def misfit(x):
         predicted = defocus_stack(x.astype(float), **OPTICS, intensity=0.81)[:, :128, :144]
-        return 0.5 * np.sum((predicted - planes.intensity) ** 2, dtype=float)
+        return 0.5 * np.sum((predicted - planes) ** 2, dtype=float)
 
     expected = (misfit(phase + step) - misfit(phase - step)) / 2
     assert np.sum(model.gradient(phase)[0] * step) == pytest.approx(expected, rel=0.01)
@@ -117,8 +119,8 @@ def test_the_callback_sees_every_step_and_an_image_in_each():
 
 def test_a_point_source_gives_the_coherent_transfer_function():
     squared = np.linspace(0, 0.2, 50, dtype=np.float32)
-    coherent = transfer(20, squared, Apertures())
-    np.testing.assert_allclose(transfer(20, squared, Apertures(source=1e-4)), coherent, atol=5e-3)
+    coherent = transfer(20, squared, Optics(1, np.inf, 0))
+    np.testing.assert_allclose(transfer(20, squared, Optics(1, np.inf, 1e-4)), coherent, atol=5e-3)
 
 
 def test_the_condenser_aperture_accounts_for_partially_coherent_light():

@@ -44,10 +44,8 @@ class Phase(Method[PhaseSettings]):
         return draft_run(data, settings, inputs)
 
     def upgrade(self, options: Values, recipe_format: int) -> Values:
-        """Keep format 1's z a distance in air, and its apertures those that it names."""
-        if recipe_format > 1 or "model" not in options:
-            return options
-        return {"immersion_index": 1.0, **options}
+        """Keep format 1's z a distance in air, whatever immersion a file states."""
+        return {"immersion_index": 1.0, **options} if recipe_format == 1 else options
 
     def memory(self, shape: tuple[int, ...], settings: PhaseSettings, inputs: Values) -> int:
         """Return the peak bytes, which for the fitted model go with the planes that it keeps."""
@@ -55,7 +53,9 @@ class Phase(Method[PhaseSettings]):
         if settings.model not in ("auto", "abbe"):
             return super().memory(shape, settings, inputs)
         padded = math.prod(length + 100 for length in field)
-        return 12 * math.prod(shape) + (_BYTES_PER_PIXEL + _BYTES_PER_PLANE * min(planes, 7)) * padded
+        return (
+            12 * math.prod(shape) + (_BYTES_PER_PIXEL + _BYTES_PER_PLANE * min(planes, 7)) * padded
+        )
 
     def preview(self, data: Any, settings: PhaseSettings, inputs: Values) -> Array | None:
         """Return a plain Poisson solve, when there is a search to wait for."""
@@ -77,7 +77,9 @@ class Phase(Method[PhaseSettings]):
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
         """Return the size of square pixels, the optics, and z, centred on the stack."""
-        found = {name: dataset.metadata.get(name) for name in ("wavelength", "na", "immersion_index")}
+        found = {
+            name: dataset.metadata.get(name) for name in ("wavelength", "na", "immersion_index")
+        }
         found["pixel_size"] = square_pixel(dataset)
         if isinstance(found["wavelength"], list | tuple):
             found["wavelength"] = None
@@ -95,7 +97,11 @@ class Phase(Method[PhaseSettings]):
     ) -> tuple[Values, Values]:
         """Take the wavelength of the frame's channel, where a file lists one for each."""
         known, channel = dataset.metadata.get("wavelength"), position.get("C", 0)
-        if options.get("wavelength") is None and isinstance(known, list | tuple) and channel < len(known):
+        if (
+            options.get("wavelength") is None
+            and isinstance(known, list | tuple)
+            and channel < len(known)
+        ):
             options = {**options, "wavelength": known[channel]}
         return options, inputs
 

@@ -16,22 +16,27 @@ from napari_sparse.methods.phase.choice import Choices
 from napari_sparse.methods.phase.dense import groups
 from napari_sparse.methods.phase.drift import find_drift
 from napari_sparse.methods.phase.fit import Fit, Stack
-from napari_sparse.methods.phase.instrument import identify
+from napari_sparse.methods.phase.instrument import identify, polish
 from napari_sparse.methods.phase.measurement import Diagonal
-from napari_sparse.methods.phase.named import MODEL_ERROR, finisher
+from napari_sparse.methods.phase.named import MODEL_ERROR, Named, finisher
 from napari_sparse.methods.phase.planes import marked_background, prepare
 from napari_sparse.methods.phase.settings import PhaseSettings
 from napari_sparse.methods.phase.spectra import Rings
 from napari_sparse.methods.phase.substrate import Substrate
 from napari_sparse.methods.phase.tie_ctf import LinearModel
-from napari_sparse.operators.bright_field import SQUARES, on_grid
+from napari_sparse.operators.bright_field import SQUARES, Optics, on_grid
 from napari_sparse.operators.fourier import Mirrored, Periodic
 from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.samples import fitting_shape, typical_boxes
 
-_SAMPLE = 512**2
+_SAMPLE, _TRIAL = 512**2, 160**2
 # The blurred edge of a field stop reaches this many pixels into the field.
 _STOP_EDGE = 6
+# A relief in radians that no cell reaches. The slopes of such lenses outrun the pixels.
+_TALLEST = 7.0
+# The fit has settled the mass, so the prior must not move periods that are as long as a cell.
+_TETHER = 4
+_USUAL = 0.55  # The aperture of a long-distance condenser, wide open.
 
 
 class Abbe(Choices):
@@ -39,6 +44,7 @@ class Abbe(Choices):
 
     def __init__(self, stack: Any, settings: PhaseSettings, inputs: Values) -> None:
         super().__init__(settings)
+        self._given = stack, inputs
         self.resolve("model", "abbe")
         planes, levels = prepare(stack, settings, inputs, self)
         self.resolve("brightness", tuple(levels.tolist()))
@@ -48,12 +54,19 @@ class Abbe(Choices):
         self.calmest = float(planes.defocus[np.argmin(planes.variances())])
         self.groups = groups(planes.defocus, self.calmest)
         seen = planes.seen()
-        if not self.lit.all() and (inner := ndimage.minimum_filter(self.lit, 2 * _STOP_EDGE + 1)).any():
+        if (
+            not self.lit.all()
+            and (inner := ndimage.minimum_filter(self.lit, 2 * _STOP_EDGE + 1)).any()
+        ):
             seen = seen & inner
             planes.intensity[:, ~inner] = planes.intensity[:, inner].mean()
         intensity, seen, defocus = (
             np.stack([combine(each[members], axis=0) for members in self.groups])
-            for each, combine in [(planes.intensity, np.mean), (seen, np.all), (planes.defocus, np.mean)]
+            for each, combine in [
+                (planes.intensity, np.mean),
+                (seen, np.all),
+                (planes.defocus, np.mean),
+            ]
         )
         noise = planes.noise / np.sqrt([len(members) for members in self.groups])
         noise = noise.clip(max(MODEL_ERROR["fresnel"] * planes.contrast() ** 0.5, 1e-5))
@@ -64,14 +77,24 @@ class Abbe(Choices):
         settings, stack = self.settings, self.stack
         stack.periodic = self.resolve("boundary", self._boundary()) == "periodic"
         stack.shifts = self._drift()
-        rings = self._rings()
+        rings = Rings(self._sample(_SAMPLE).intensity, stack.shifts, stack.noise)
         self.fit = fit = Fit(stack, rings, self._optics(rings), settings.intensity == "uniform")
+        if fit.relief > _TALLEST and settings.model == "auto":
+            return self._classic("ctf" if settings.optics.source else "tie")
+        coherent = settings.model == "auto" and fit.coherent and not settings.optics.source
+        coherent = coherent and len(set(stack.defocus)) > 2 and settings.background != "substrate"
+        if coherent and stack.periodic:
+            return self._classic("fresnel")
         checkpoint("Finding the substrate")
         substrate = Substrate(fit, self.marked)
-        flat = self.marked is not None or not stack.periodic or substrate.flat_but_for_noise()
-        mode = self.resolve("background", "substrate" if flat else "offset")
+        mode = self.resolve("background", "offset" if fit.relief > _TALLEST else "substrate")
         held = mode in ("substrate", "flatten")
-        fit.solve(substrate if held else None, gains=settings.equalize, shifts=settings.align)
+        gains, shifts = held and settings.equalize, held and settings.align
+        fit.solve(substrate if held else None, gains=gains, shifts=shifts)
+        # Many planes that agree with each other, but not with the springs, show no flat substrate.
+        agreed = len(stack.defocus) > 3 and fit.unexplained() < checks.UNEXPLAINED / 2
+        if coherent and agreed and self.marked is None and fit.flattened() > checks.FLATTENED:
+            return self._classic("fresnel")
         measurement = self._measurement(held)
         background = None
         if mode in ("flatten", "offset"):
@@ -80,12 +103,21 @@ class Abbe(Choices):
         self._report(substrate, held)
         return self.run(measurement, self.lit)
 
+    def _classic(self, model: str) -> Run:
+        """Return the run of a named model, for a sample that is not cells on a substrate."""
+        stack, inputs = self._given
+        named = Named(stack, self.settings.model_copy(update={"model": model}), inputs)
+        named.choices["model"] = model
+        return named.start()
+
     def _boundary(self) -> str:
         stack = self.stack
         if self.settings.boundary != "auto" or not self.lit.all():
             return "unknown"
         pilots = (
-            LinearModel("tie", stack.defocus - self.calmest, basis(self.lit.shape), self.settings.optics)
+            LinearModel(
+                "tie", stack.defocus - self.calmest, basis(self.lit.shape), self.settings.optics
+            )
             .measurement(stack.intensity, 1)
             .pilot()
             for basis in (Periodic, Mirrored)
@@ -111,25 +143,35 @@ class Abbe(Choices):
         every = np.arange(len(self.all_defoci))
         return np.stack([np.interp(every, firsts, column) for column in values.T], axis=1)
 
-    def _rings(self) -> Rings:
+    def _sample(self, pixels: int) -> Stack:
+        """Return a part of the stack with a typical amount of contrast."""
         stack, shape = self.stack, self.lit.shape
         change = np.where(self.lit, stack.intensity[0] - stack.intensity[-1], np.nan)
-        box = typical_boxes(shape, change.__getitem__, fitting_shape(shape, _SAMPLE))[0]
-        return Rings(stack.intensity[(..., *box)], stack.shifts, stack.noise)
+        box = (..., *typical_boxes(shape, change.__getitem__, fitting_shape(shape, pixels))[0])
+        periodic = stack.periodic and self.lit.size <= pixels
+        return replace(
+            stack, intensity=stack.intensity[box].copy(), seen=stack.seen[box], periodic=periodic
+        )
 
-    def _optics(self, rings: Rings) -> Any:
+    def _optics(self, rings: Rings) -> Optics:
         """Fit what the user left open of the condenser and the focus, and return the optics."""
         settings, stack = self.settings, self.stack
         optics, unit = settings.optics, settings.defocus_per_micrometre
         free = settings.condenser_na in ("auto", None)
         self.sources = (optics.source, optics.source)
-        if settings.focus == "auto":
-            foci, given = [float(np.clip(0, stack.defocus.min(), stack.defocus.max())), self.calmest], 0.0
-            foci = foci[:1] if len(set(stack.defocus)) < 3 else [*foci, 0.0]
+        if len(set(stack.defocus)) < 3:
+            # Two planes fit any optics.
+            self.resolve("condenser_na", 0.0)
+            self.sources = (0, min(optics.pupil, _USUAL / optics.sine)) if free else self.sources
+            free, foci, given = False, [], self.resolve("focus", 0.0) * unit
+        elif settings.focus == "auto":
+            foci, given = [self.calmest, 0.0], 0.0
         else:
             foci, given = [], settings.focus * unit
         if free or foci:
             found = identify(rings, optics, stack.defocus - given, free, foci)
+            part = replace(self._sample(_TRIAL), defocus=stack.defocus - given)
+            found = polish(found, part, rings, optics, free, foci)
             self.sources = found.sources
             aperture = found.source * settings.wavelength / settings.pixel_size
             self.resolve("condenser_na", float(f"{aperture:.4g}"))
@@ -147,7 +189,7 @@ class Abbe(Choices):
         slope = basis.forward(np.ascontiguousarray(fit.gradient[fit.window]))
         if held or not self.stack.periodic:
             slope *= on_grid(SQUARES**2 / (SQUARES**2 + (2 / curvature.period) ** 4), basis)
-        gram = on_grid(gram + held * curvature.stiffness, basis)
+        gram = on_grid(gram + held * _TETHER * curvature.stiffness, basis)
         slope[gram == 0] = 0
         measurement = Diagonal(basis, gram, gram * basis.forward(phase) - slope, fit.noise)
         measurement.start, measurement.anchored = phase, held
@@ -174,7 +216,9 @@ class Abbe(Choices):
         )
         if len(self.groups) < len(drift):
             used = sum(map(len, self.groups))
-            self.notes.append(f"Averaged {used} of the {len(drift)} planes into {len(self.groups)}.")
+            self.notes.append(
+                f"Averaged {used} of the {len(drift)} planes into {len(self.groups)}."
+            )
         substrate.look()
         if substrate.negative():
             checks.reversed_z(self, settings)
@@ -184,4 +228,5 @@ class Abbe(Choices):
         checks.condenser_known(self, fit.optics, self.sources)
         checks.noise(self, fit.noise, fit.curvature.gram, fit.curvature.period, substrate.height)
         checks.residual(self, fit.unexplained())
-        self.extras["debug"] = dict(un=fit.unexplained(), fl=substrate.floor / substrate.typical, sh=substrate.share(), sign=substrate.sign, bare=substrate.bare[fit.window], fit=fit.x[0][fit.window])
+        if held:
+            checks.flattened(self, fit.flattened())

@@ -92,16 +92,16 @@ def _seam(intensity: Array) -> Array:
     return np.stack([coherence(length, 0), coherence(3 * length // 4, length // 4)])
 
 
-def edge_correction(phase: Array, lit: Array) -> Array:
+def edge_correction(phase: Array, lit: Array, *, stop: bool = True) -> Array:
     """Return the harmonic function, plus a bowl, whose addition leaves the least variation.
 
     The bowl stands for light that enters or leaves the field as a whole, which the planes'
     normalisation hides. Light that crosses a field stop is recorded beside it, so inside a whole
-    stop only the tilt is open, which cannot be told from drift.
+    `stop` that was solved for too, only the tilt is open, which cannot be told from drift.
     """
     grid = CoarseGrid(phase.shape)
     down, across = _harmonics(*phase.shape)
-    if not (lit[[0, -1]].any() or lit[:, [0, -1]].any()):
+    if stop and not (lit[[0, -1]].any() or lit[:, [0, -1]].any()):
         down, across = down[-2:], across[-2:]
     # Where there is no texture the phase is most likely flat, so those places count most.
     detail, inside = texture(phase, grid), grid.reduce(lit) > 0.99

@@ -13,8 +13,11 @@ _LEAST_DEFOCUS = 1e-3
 _FARTHEST, _LENSLESS_PIXEL = 250, 1.0
 # The share of the objective's aperture beyond which the condenser hides a cell's gentle slopes.
 _MATCHED = 0.85
-# Shares of the dry mass that are worth a warning, and of the contrast that may stay unexplained.
-_DOUBT, _NOISE, _UNEXPLAINED = 0.04, 0.05, 0.2
+# Shares of the dry mass that are worth a warning.
+_DOUBT, _NOISE = 0.04, 0.05
+# Shares of all contrast, and of its slow part, that may stay unexplained. On the proving ground
+# they stay below 0.13 and 0.05.
+UNEXPLAINED, FLATTENED = 0.2, 0.15
 
 
 def units(remarks: Remarks, settings: PhaseSettings, defocus: Array) -> None:
@@ -80,9 +83,20 @@ def noise(remarks: Remarks, deviation: float, gram: Array, period: float, height
 
 def residual(remarks: Remarks, unexplained: float) -> None:
     """Warn if the model leaves a fair share of the planes' contrast unexplained."""
-    if unexplained > _UNEXPLAINED:
+    if unexplained > UNEXPLAINED:
         remarks.warn(
             f"The model leaves {unexplained:.0%} of the contrast unexplained, so the phase may be "
             "wrong. The sample may be thick or moving, or the optics not as given: check z, "
             "pixel_size, wavelength and na, and use planes nearer to the focus."
+        )
+
+
+def flattened(remarks: Remarks, share: float) -> None:
+    """Warn if a flat substrate was forced on planes that show something else."""
+    if share > FLATTENED:
+        remarks.warn(
+            f"A flat substrate leaves {share:.0%} of the slow contrast unexplained, so the heights "
+            "of wide objects are unsure. If the light changes from plane to plane, give a flat "
+            "image for each. If the sample has no flat background, set background to offset.",
+            background="offset",
         )

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.methods.phase.substrate import C
 from napari_sparse.operators.bright_field import SQUARES, Optics, on_grid
 from napari_sparse.operators.fourier import Periodic
 from napari_sparse.solvers.plate import Plate
@@ -19,6 +18,8 @@ from napari_sparse.solvers.plate import Plate
 _PERIOD, _PERIODS = 25, (42, 96)
 # A sloping phase moves the response's zeros about. This share of its envelope fills them.
 _FLOOR = 0.05
+# The margin bends at least this share as stiffly as the field.
+_MARGIN_BENDING = 1e-3
 
 
 class Curvature:
@@ -67,9 +68,9 @@ class Curvature:
         self._amplitude = aa + self._precision[1] + _FLOOR * trust.sum()
         self._coupling = pa / self._amplitude
         self._phase = (pp - pa * self._coupling).clip(0)
-        slope = p[:, 1] / (4 * np.pi**2 * SQUARES[1])
+        slope = p[:, 64] / (4 * np.pi**2 * SQUARES[64])
         self._bending = (trust * (slope - trust @ slope / trust.sum()) ** 2) @ self._areas
-        self.stiffness = float(self.gram[SQUARES <= self.period**-2].max())
+        self.stiffness = float(self.gram[self.period**-2 >= SQUARES].max())
         """The springs that are as stiff as the data at the `period`."""
 
     def shear(self, slopes: Array, contrast: Array) -> None:
@@ -80,7 +81,9 @@ class Curvature:
         """
         lever = (self._defocus / (2 * np.pi**2)) ** 2
         tension = np.zeros(self._basis.shape, np.float32)
-        tension[tuple(map(slice, slopes.shape[1:]))] = np.einsum("k,kyx->yx", np.float32(lever), slopes)
+        tension[tuple(map(slice, slopes.shape[1:]))] = np.einsum(
+            "k,kyx->yx", np.float32(lever), slopes
+        )
         self._tension = self._plate.gather(tension)
         rising = np.outer(slopes.mean(axis=(1, 2)) * lever, 4 * np.pi**2 * SQUARES)
         ceiling = 4 * contrast[:, None] + 1e-12
@@ -93,7 +96,12 @@ class Curvature:
         """
         plate, self._springs = self._plate, float(springs.max())
         free = plate.free_bowl(self._bending) + plate.free_tilts(self._tension)
-        self._coarse = plate.solver(self._bending + self._prior, self._tension, plate.gather(springs), free)
+        self._coarse = plate.solver(
+            self._bending + np.maximum(self._prior, _MARGIN_BENDING * self._bending.max()),
+            self._tension,
+            plate.gather(springs),
+            free,
+        )
         return self._coarse
 
     def preconditioner(self) -> Callable[[Array], Array]:
@@ -101,7 +109,7 @@ class Curvature:
         basis = self._basis
         floor = _FLOOR * np.maximum.accumulate(self._phase) * np.abs(self._response).mean(axis=0)
         total = self._phase + self.sheared + floor + self._precision[0]
-        total += max(self._springs, C["pf"] * self.stiffness, 1e-12)
+        total += max(self._springs, 0.3 * self.stiffness, 1e-12)
         phase, amplitude, coupling = (
             on_grid(each, basis) for each in (1 / total, 1 / self._amplitude, self._coupling)
         )
@@ -110,7 +118,9 @@ class Curvature:
             spectrum, out = basis.forward(gradient[1]), np.empty_like(gradient)
             own = gradient[0] - basis.inverse(coupling * spectrum, overwrite=True)
             np.add(basis.filter(own, phase), self._coarse(own), out=out[0])
-            out[1] = basis.inverse(amplitude * spectrum - coupling * basis.forward(out[0]), overwrite=True)
+            out[1] = basis.inverse(
+                amplitude * spectrum - coupling * basis.forward(out[0]), overwrite=True
+            )
             return out
 
         return apply

@@ -16,24 +16,30 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array, inner
 from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.phase.boundary import edge_correction
 from napari_sparse.methods.phase.curvature import Curvature
 from napari_sparse.methods.phase.drift import undo_drift
 from napari_sparse.methods.phase.spectra import Rings
-from napari_sparse.methods.phase.substrate import C, Substrate
+from napari_sparse.methods.phase.substrate import Substrate
 from napari_sparse.operators.bright_field import SQUARES, Imaging, Optics, on_grid
 from napari_sparse.operators.defocus import extend
 from napari_sparse.operators.fourier import Mirrored, Periodic, fast_shape
 from napari_sparse.solvers.lbfgs import lbfgs
 from napari_sparse.solvers.nuisance import Misfit
 
-# Cells hold far more than the field's mean power, so the priors allow this many times as much.
-_HEADROOM = 4
+# Cells hold far more than the field's mean power, so the priors allow this many times as much:
+# at the longest periods, which carry the mass, at 25 pixels, and in detail.
+_HEADROOM = (5.5, 3.5, 1.6)
+# The steps of each round, and the round in which the error of a single mode is measured.
+_ROUNDS, _CORRECTED = (6, 8, 8, 8), 2
 # Slow changes of brightness are far likelier to be vignetting than absorption.
 _LEAST_PRECISION = 0.02
 # A residual of this many variances halves its pixel's weight (Student's t).
 _OUTLIER = 25
 # Rays that a cell bends by up to this many cycles per pixel are followed into the margin.
 _BENT = 0.15
+# In pixels: the scale at which the objects' relief is measured, and the margin's range.
+_OBJECT = 30
 _MARGIN = (24, 96)
 
 
@@ -60,14 +66,19 @@ class Fit:
     gains, shifts, pattern
         Each plane's brightness and (y, x) move, and the relative pattern on the camera.
     variance
-        That of each plane's residual.
+        That of each plane's residual, or of its noise if that is more.
+    relief
+        The first estimate's usual height in radians, at the scale of an object.
+    coherent
+        Whether the condenser blurs no plane by more than two pixels.
     """
 
-    def __init__(self, stack: Stack, rings: Rings, optics: Optics, uniform: bool) -> None:
+    def __init__(self, stack: Stack, rings: Rings, optics: Optics, uniform: bool = False) -> None:
         self.stack, self.optics = stack, optics
         self.noise = noise = float(stack.noise.max())
         field, defocus = stack.intensity.shape[1:], stack.defocus
         reach = optics.spread(np.abs(defocus).max(), min(optics.pupil, optics.source + _BENT))
+        self.coherent = optics.spread(np.abs(defocus).max(), optics.source) < 2
         margin = int(np.clip(2 * reach + 8, *_MARGIN) + np.ptp(stack.shifts))
         shape = field if stack.periodic else fast_shape([n + margin for n in field])
         self.basis, self.window = Periodic(shape), tuple(map(slice, field))
@@ -77,52 +88,81 @@ class Fit:
         self._response = optics.weak_table(defocus)
         self.model = Imaging(self.basis, optics, defocus, self._response)
         spectra = rings.fit(optics, defocus)
-        power = (1.5 + C["head"] / (1 + SQUARES / C["f0"]**2)) * spectra.tables()
+        power = np.interp(SQUARES, [0, 0.04**2, 0.15**2], _HEADROOM) * spectra.tables()
         precision = (noise**2 / np.stack([power[0], power[1], 4 * power[1]])).clip(0, 1e3)
         precision[:, 0] = 0, 0, 1e-4
         precision[1] += _LEAST_PRECISION
         precision[1:] += 1e3 * uniform
         self._priors = [on_grid(each, self.basis) for each in precision[:2]]
         self._pattern_prior = on_grid(precision[2], self.small)
-        aligned = undo_drift(stack.intensity, stack.shifts, periodic=stack.periodic)
-        aligned = self.small.forward(aligned - 1)
-        *fields, self.pattern = (
-            self.small.inverse(sum(on_grid(f, self.small) * s for f, s in zip(row, aligned, strict=True)))
-            for row in rings.wiener(spectra, self._response)
-        )
-        self.x = np.stack([extend(each, shape) for each in fields])
-        if uniform:
-            self.x[1] = self.pattern[...] = 0
+        self._first_estimate(rings.wiener(spectra, self._response), uniform)
         self.gains, self.shifts = np.ones(len(defocus)), stack.shifts.copy()
         # At first, the terms of second order are as good as noise.
         contrast = (stack.intensity.var(axis=(1, 2)) - stack.noise**2).clip(0)
         self.variance = stack.noise**2 + 0.1 * contrast**2
         self._weights = stack.seen * self._trust.astype(np.float32)[:, None, None]
-        self.curvature = Curvature(self.basis, self.inside, optics, defocus, self._response, precision)
+        self.curvature = Curvature(
+            self.basis, self.inside, optics, defocus, self._response, precision
+        )
         self.curvature.weigh(self._trust)
         self.springs = np.zeros(shape, np.float32)
         self._defect: Array | float = 0.0
+        self._anchor: Array | float = 0.0
+
+    def _first_estimate(self, filters: Array, uniform: bool) -> None:
+        stack, small, shape = self.stack, self.small, self.basis.shape
+        # Vignetting stays where it is. Moved with the planes, it would pass for a huge phase.
+        beam = self._smoothed(stack.intensity.mean(axis=0), _OBJECT / 2).clip(0.1)
+        aligned = undo_drift(stack.intensity / beam, stack.shifts, periodic=stack.periodic)
+        spectra = small.forward(aligned - 1)
+        phase, amplitude, pattern = (
+            small.inverse(np.einsum("kyx,kyx->yx", [on_grid(f, small) for f in row], spectra))
+            for row in filters
+        )
+        self.x = np.stack([extend(phase, shape), extend(amplitude * (not uniform), shape)])
+        self.pattern = ((1 + pattern) * beam - 1) * (not uniform)
+        scale = 4 * (np.pi * _OBJECT) ** 2 * SQUARES
+        bumps = small.filter(phase, on_grid(scale * np.exp(-scale / 2), small))
+        self.relief = float(np.percentile(np.abs(bumps[::4, ::4]), 80))
+        if not stack.periodic:
+            edges = edge_correction(phase, self.inside[self.window], stop=False)
+            self.x[0] += extend(edges, shape, slopes=True)
+
+    def _smoothed(self, image: Array, width: float) -> Array:
+        return self.small.filter(
+            image, on_grid(np.exp(-2 * (np.pi * width) ** 2 * SQUARES), self.small)
+        )
 
     @property
     def _trust(self) -> Array:
         return self.noise**2 / self.variance
 
-    def solve(self, substrate: Substrate | None, *, gains: bool, shifts: bool) -> None:
+    def solve(
+        self,
+        substrate: Substrate | None,
+        rounds: tuple[int, ...] = _ROUNDS,
+        *,
+        gains: bool = True,
+        shifts: bool = True,
+    ) -> None:
         """Run all rounds. The `gains` and the `shifts` are refined if they are true."""
         self._damping = self.noise**2 * np.where([gains, shifts, shifts], [1, 10, 10], np.inf)
         if substrate:
-            substrate.settle(C['first'])
-        for turn, steps in enumerate(C["steps"]):
+            substrate.begin()
+        elif not self.stack.periodic:
+            # Nothing else holds the harmonic functions, so they stay as they were first estimated.
+            self.springs[...], self._anchor = self.noise**2, self.x[0].copy()
+        for turn, steps in enumerate(rounds):
             checkpoint("Fitting the microscope's model")
-            self._linearise(C["rings"] if turn in C["exact"] else 0)
+            self._linearise(corrected=turn == min(_CORRECTED, len(rounds) - 1))
             if substrate and turn:
-                substrate.settle(C["later"])
+                substrate.renew()
             else:
                 self.curvature.hold(self.springs)
             self.x, _ = lbfgs(self._objective, self.curvature.preconditioner(), self.x, steps)
             self._take_in()
         if substrate:
-            substrate.settle(C["last"])
+            substrate.finish()
         self._register()
 
     def residual(self, phase: Array) -> Array:
@@ -132,6 +172,17 @@ class Fit:
         self.misfit(self.predict(x))
         deviation = np.float32(self.stack.noise)[:, None, None] * np.sqrt(self._light.clip(1))
         return self.misfit.rest * self.stack.seen / deviation
+
+    def flattened(self) -> float:
+        """Return how much of the planes' slow contrast the fit leaves out, as springs make it."""
+        width = self.curvature.period / 4
+        lever = (self.stack.defocus - self.stack.defocus.mean()).astype(np.float32)
+        rest, light = (
+            self._smoothed(np.einsum("k,kyx,kyx->yx", lever, each, self.stack.seen), width).var()
+            for each in (self.misfit.rest, self._light - 1)
+        )
+        noise = np.sum(lever**2 * self.stack.noise**2) / (4 * np.pi * width**2)
+        return float(max(rest - 2 * noise, 0) / (rest + light + 1e-30)) ** 0.5
 
     def unexplained(self) -> float:
         """Return the residual's size beyond the noise, as a share of the contrast's."""
@@ -143,11 +194,11 @@ class Fit:
         """Return the planes that the camera would see, before its gains and its pattern."""
         return (model or self.model).forward(x[0], 1 + x[1], self.shifts, self.small.shape)
 
-    def _linearise(self, rings: int) -> None:
+    def _linearise(self, *, corrected: bool) -> None:
         predicted, stack = self.predict(self.x), self.stack
-        if rings and self.optics.source:
+        if corrected and not self.coherent:
             # The quick model takes the steps, towards data that are corrected for its error.
-            finer = Imaging(self.basis, self.optics, stack.defocus, self._response, rings)
+            finer = Imaging(self.basis, self.optics, stack.defocus, self._response, rings=2)
             self._defect = self.predict(self.x, finer) - predicted
         target = stack.intensity / self.gains.astype(np.float32)[:, None, None]
         target /= (1 + self.pattern).clip(0.2)
@@ -169,8 +220,8 @@ class Fit:
     def _objective(self, x: Array) -> tuple[float, Array]:
         value, weighted = self.misfit(self.predict(x))
         pull = np.stack([self.basis.filter(*each) for each in zip(x, self._priors, strict=True)])
-        held = self.springs * x[0]
-        value += (inner(pull, x) + inner(held, x[0])) / 2
+        held = self.springs * (stretch := x[0] - self._anchor)
+        value += (inner(pull, x) + inner(held, stretch)) / 2
         phase, amplitude = self.model.adjoint(weighted)
         self.gradient = np.subtract(held, phase, out=held)
         pull[0] += held
@@ -194,6 +245,8 @@ class Fit:
         """Move the specimen to where the plane of focus sees it."""
         defocus, order = self.stack.defocus, np.argsort(self.stack.defocus)
         shift = np.array([np.interp(0, defocus[order], each[order]) for each in self.shifts.T])
-        moved = undo_drift(np.stack([*self.x, self.gradient]), np.stack([-shift] * 3), periodic=True)
+        moved = undo_drift(
+            np.stack([*self.x, self.gradient]), np.stack([-shift] * 3), periodic=True
+        )
         self.x, self.gradient = moved[:2], moved[2]
         self.shifts -= shift

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
+from napari_sparse.methods.phase.fit import Fit, Stack
 from napari_sparse.methods.phase.spectra import Rings
 from napari_sparse.operators.bright_field import Optics
 
@@ -19,6 +20,11 @@ _GROWTH = 1.7
 _DOUBT = 10.0
 # The focus is put on a plane if it is within this share of the way to the next one.
 _ON_A_PLANE = 0.02
+_TRIAL_STEPS = (5, 6)
+# Such short fits differ by chance by up to this share of their residual's variance.
+_CLEARLY_BETTER = 0.12
+# With this share of the contrast unexplained, the start may be in the wrong valley.
+_LOST = 0.25
 
 
 class Instrument(NamedTuple):
@@ -31,7 +37,9 @@ class Instrument(NamedTuple):
     cost: float
 
 
-def identify(rings: Rings, optics: Optics, defocus: Array, source: bool, foci: list[float]) -> Instrument:
+def identify(
+    rings: Rings, optics: Optics, defocus: Array, source: bool, foci: list[float]
+) -> Instrument:
     """Return the most likely instrument.
 
     The `source` is searched for if that is true. The focus is sought near `foci`, if there are any.
@@ -63,6 +71,46 @@ def identify(rings: Rings, optics: Optics, defocus: Array, source: bool, foci: l
     return Instrument(radius, focus, (float(span.min()), float(span.max())), cost(radius, focus))
 
 
+def polish(
+    found: Instrument, stack: Stack, rings: Rings, optics: Optics, source: bool, foci: list[float]
+) -> Instrument:
+    """Return the instrument that lets the full model fit a small `stack` best.
+
+    Tall cells mislead the weak-object model, and it is they that make this misfit tell.
+    """
+
+    @cache
+    def trial(radius: float, focus: float) -> tuple[float, float]:
+        checkpoint("Fitting the condenser and the focus")
+        moved = replace(stack, defocus=stack.defocus - focus)
+        fit = Fit(moved, rings, replace(optics, source=min(abs(radius), optics.pupil)))
+        fit.solve(None, _TRIAL_STEPS)
+        return float(np.log(fit.variance / stack.noise**2).mean()), fit.unexplained()
+
+    def cost(radius: float, focus: float) -> float:
+        return trial(radius, focus)[0]
+
+    first = radius, focus = found.source, found.focus
+    if cost(*first) < _CLEARLY_BETTER:
+        return found
+    if source and trial(*first)[1] > _LOST:
+        radii = _radii(optics, np.ptp(stack.defocus) / 2, rings.side)
+        rivals = [(r, foci[0] if foci else 0.0) for r in radii[::-1][1:12:2].tolist()]
+        radius, focus = min([first, *rivals], key=lambda at: cost(*at))
+    gap = float(np.sort(np.abs(np.unique(stack.defocus) - focus))[1])
+    step = max(0.1 * radius, np.pi / np.ptp(stack.defocus))
+    if source:
+        radius = _descend(lambda r: cost(r, focus), radius, step, 8 * step, _CLEARLY_BETTER)
+    if foci and (radius, focus) != first:
+        focus = _descend(lambda f: cost(radius, f), focus, 0.06 * gap, gap / 2, _CLEARLY_BETTER)
+    if foci and trial(radius, focus)[1] > _LOST:
+        focus = foci[0]
+    radius = min(abs(radius), optics.pupil)
+    return Instrument(
+        radius, focus, found.sources if radius == first[0] else (radius, radius), found.cost
+    )
+
+
 def _radii(optics: Optics, defocus: float, side: int) -> Array:
     """Return sources from a point, through blurs of a pixel, to the widest that can be told."""
     widest = min(optics.pupil, _WIDEST / optics.sine, np.pi * side / (2 * defocus))
@@ -72,14 +120,23 @@ def _radii(optics: Optics, defocus: float, side: int) -> Array:
     return np.array(radii)
 
 
-def _descend(cost: Callable[[float], float], start: float, step: float, reach: float) -> float:
-    """Walk downhill, at most `reach` far, and return the vertex of a parabola at the bottom."""
+def _descend(
+    cost: Callable[[float], float], start: float, step: float, reach: float, gain: float = 0
+) -> float:
+    """Walk downhill, at most `reach` far, and return the vertex of a parabola at the bottom.
+
+    The start is kept unless that lowers the cost by `gain`.
+    """
     at = 0
     while True:
         below, here, above = (cost(start + (at + each) * step) for each in (-1, 0, 1))
         if here <= min(below, above):
             curvature = below - 2 * here + above
-            return start + step * (at + ((below - above) / (2 * curvature) if curvature else 0))
+            shift = (below - above) / (2 * curvature) if curvature else 0
+            least = here - shift * (below - above) / 4
+            break
         at += 1 if above < below else -1
         if abs(at * step) >= reach:
-            return start + at * step
+            shift, least = 0, min(below, above)
+            break
+    return start + (at + shift) * step if least <= cost(start) - gain else start

@@ -85,7 +85,11 @@ class Diagonal(Measurement):
     def data_step(self, prior: Prior) -> tuple[DataStep, Array]:
         """Return the step, and the first estimate."""
         symbol = prior.symbol(self.basis)
-        step = self.step(symbol) if self.step else DiagonalStep(self.basis, self.gram, self.back, symbol)
+        step = (
+            self.step(symbol)
+            if self.step
+            else DiagonalStep(self.basis, self.gram, self.back, symbol)
+        )
         return step, self.start
 
     def output(self, x: Array) -> Array:
@@ -98,7 +102,9 @@ class Diagonal(Measurement):
 
     def with_data(self, data: Array) -> "Diagonal":
         """Return the same measurement of another image."""
-        other = Diagonal(self.basis, self.gram, np.sqrt(self.gram) * self.basis.forward(data), self.noise)
+        other = Diagonal(
+            self.basis, self.gram, np.sqrt(self.gram) * self.basis.forward(data), self.noise
+        )
         other.start = self.start
         return other
 

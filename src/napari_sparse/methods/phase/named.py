@@ -73,12 +73,17 @@ class Named(Choices):
         planes, boundary = self.planes, self.settings.boundary
         periodic = self.seamless = boundary == "periodic"
         if boundary == "auto" and planes.lit.all():
-            pilots = [self._measure(self._model(b(planes.shape))).pilot() for b in (Periodic, Mirrored)]
+            pilots = [
+                self._measure(self._model(b(planes.shape))).pilot() for b in (Periodic, Mirrored)
+            ]
             self.seamless = repeats(planes.intensity, *pilots)
             periodic = self.seamless or not edges_matter(pilots[0])
         self.resolve("boundary", "periodic" if periodic else "unknown")
         checkpoint("Aligning the planes")
-        if self.settings.align and (drift := find_drift(planes.intensity, planes.defocus, planes.lit)).any():
+        if (
+            self.settings.align
+            and (drift := find_drift(planes.intensity, planes.defocus, planes.lit)).any()
+        ):
             self.notes.append(f"Undid a drift of up to {np.hypot(*drift.T).max():.1f} pixels.")
             planes.intensity = undo_drift(planes.intensity, drift, periodic=periodic)
             if planes.trusted is not None:

@@ -160,7 +160,9 @@ def plane_noise(plane: Array, lit: Array) -> float:
     return noise_level(np.where(lit[rows], plane[rows], np.nan))
 
 
-def _reference(inputs: Values, name: str, shape: tuple[int, ...], settings: PhaseSettings) -> Array | None:
+def _reference(
+    inputs: Values, name: str, shape: tuple[int, ...], settings: PhaseSettings
+) -> Array | None:
     if name not in inputs:
         return None
     image = _one_colour(as_numbers(inputs[name], f"the {name} image"), settings)

@@ -48,8 +48,12 @@ def _from_range(value: Any) -> Any:
 Wavelength = Annotated[Positive, AfterValidator(_in_micrometres)]
 Distance = Annotated[float, Field(ge=-1e9, le=1e9)]
 Distances = Annotated[tuple[Distance, ...], Field(max_length=_MOST_PLANES)]
-Levels = Annotated[tuple[Annotated[float, Field(ge=1e-6, le=1e6)], ...], Field(max_length=_MOST_PLANES)]
-Shifts = Annotated[tuple[Annotated[float, Field(ge=-512, le=512)], ...], Field(max_length=2 * _MOST_PLANES)]
+Levels = Annotated[
+    tuple[Annotated[float, Field(ge=1e-6, le=1e6)], ...], Field(max_length=_MOST_PLANES)
+]
+Shifts = Annotated[
+    tuple[Annotated[float, Field(ge=-512, le=512)], ...], Field(max_length=2 * _MOST_PLANES)
+]
 _FITTED = {"model": ("auto", "abbe")}
 
 

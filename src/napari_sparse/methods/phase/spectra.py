@@ -18,10 +18,13 @@ _RINGS, _RADII_PER_RING = 32, 4
 # No model is exact, so a ring counts as at most this many samples, and each plane's response may
 # be wrong by this share of its power.
 _MOST_SAMPLES = 300
-_MODEL_ERROR = 0.01
+_MODEL_ERROR, _THIRD_ORDER = 0.01, 0.3
+# The first estimate is unbiased below this frequency, in cycles per pixel.
+_UNBIASED = 0.02
+_LONGEST = 8192.0  # period, in pixels
 # The prior on log power against log frequency: the slope of each part, and how far the slope may
 # differ from that and change from ring to ring.
-_SLOPES, _SLOPE_SPREAD, _BEND = (-4, -3, -2), 4.0, 1.0
+_SLOPES, _SLOPE_SPREAD, _BEND = (-4, -3, -4), 4.0, 1.0
 
 
 class Spectra(NamedTuple):
@@ -34,10 +37,11 @@ class Spectra(NamedTuple):
 
     def tables(self) -> Array:
         """Return each part's power at `SQUARES`. The phase's keeps rising towards f = 0."""
-        radii = np.log(SQUARES.clip(SQUARES[1] / 16)) / 2
+        radii = np.log(SQUARES.clip(_LONGEST**-2)) / 2
         knots = np.log(self.radii)
         tables = np.array([np.interp(radii, knots, each) for each in self.log_power.T])
-        tables += np.outer(_SLOPES, (radii - knots[0]).clip(max=0) + (radii - knots[-1]).clip(0))
+        tables += np.outer(_SLOPES, (radii - knots[-1]).clip(0))
+        tables[0] += _SLOPES[0] * (radii - knots[0]).clip(max=0)
         return np.exp(tables)
 
 
@@ -68,22 +72,36 @@ class Rings:
         variance = np.einsum("r,rkk->k", np.diff(cuts), self.covariance) / radius.size
         self._second_order = (variance - noise**2).clip(1e-12) / max(variance.max(), 1e-12)
 
-    def vectors(self, response: Array) -> Array:
-        """Return how each part shows in each plane, ``(radius, part, plane)``, given G."""
-        response = response.T
-        second = self._second_order * (np.abs(response) + 0.05)
-        return np.stack([-2 * response.imag, 2 * response.real, 1 + 0 * second, second], axis=1)
+    def _parts(self, response: Array) -> tuple[Array, Array]:
+        """Return how the parts show in the planes, given G by plane and radius.
 
-    def outer(self, vectors: Array) -> Array:
-        """Return each part's covariance between planes, for a power of 1."""
-        own = np.array([_MODEL_ERROR, _MODEL_ERROR, _MODEL_ERROR, 0.3])[:, None, None]
-        outer = vectors[..., None] * vectors[..., None, :] * (1 + own * np.eye(len(self.noise)))
-        return np.stack([outer[:, 0], outer[:, 1] + 4 * outer[:, 2], outer[:, 3]], axis=1)
+        That is the vectors of phase, amplitude and pattern, ``(radius, 3, plane)``, and each
+        part's covariance for a power of 1, ``(radius, part, plane, plane)``.
+        """
+        response = response.T
+        # Light is conserved, so errors and higher terms vanish where defocus changes nothing.
+        changed = (2 * np.abs(1 - response)).clip(max=1)
+        second = self._second_order * (np.abs(response) + 0.05) * changed
+        vectors = np.stack([-2 * response.imag, 2 * response.real, 2 + 0 * second, second], axis=1)
+        errors = np.stack(
+            [
+                _MODEL_ERROR + 0 * changed,
+                *[_MODEL_ERROR * changed**2] * 2,
+                _THIRD_ORDER + 0 * changed,
+            ],
+            axis=1,
+        )
+        outer = (
+            vectors[..., None]
+            * vectors[..., None, :]
+            * (1 + errors[..., None] * np.eye(len(self.noise)))
+        )
+        return vectors[:, :3], np.stack([outer[:, 0], outer[:, 1] + outer[:, 2], outer[:, 3]], 1)
 
     def fit(self, optics: Optics, defocus: Array, start: Spectra | None = None) -> Spectra:
         """Return the most likely spectra for these optics, by Fisher scoring."""
         rings, parts = len(self._radii), len(_SLOPES)
-        outer = self.outer(self.vectors(optics.weak_response(defocus, self._radii.ravel())))
+        outer = self._parts(optics.weak_response(defocus, self._radii.ravel()))[1]
         outer = outer.reshape(rings, -1, *outer.shape[1:])
         radii = np.exp(np.log(self._radii).mean(axis=1))
         falling = (self._radii / radii[:, None])[..., None] ** np.array(_SLOPES)
@@ -130,9 +148,9 @@ class Rings:
         return Spectra(radii, log_power, cost)
 
     def wiener(self, spectra: Spectra, response: Array) -> Array:
-        """Return the filters from each plane to the phase and the amplitude, at `SQUARES`."""
-        vectors, power = self.vectors(response), spectra.tables().T
-        total = np.einsum("rp,rpkl->rkl", power, self.outer(vectors)) + np.diag(self.noise**2)
-        weighted = ((power[:, [0, 1, 1]] * [1, 1, 4])[..., None] * vectors[:, :3]).swapaxes(1, 2)
-        filters = np.linalg.solve(total, weighted).T
-        return filters[:3]
+        """Return the filters from each plane to phase, amplitude and pattern, at `SQUARES`."""
+        (vectors, outer), power = self._parts(response), spectra.tables().T
+        power[:, 0] *= 1 + (_UNBIASED**2 / SQUARES.clip(_LONGEST**-2)) ** 2
+        total = np.einsum("rp,rpkl->rkl", power, outer) + np.diag(self.noise**2)
+        weighted = (power[:, [0, 1, 1]] * [1, 1, 2])[..., None] * vectors
+        return np.linalg.solve(total, weighted.swapaxes(1, 2)).T

@@ -3,6 +3,8 @@
 Springs hold the phase at zero there. Their map, and the smooth field that they take away, are
 found in turns, as in a robust regression. A pixel counts as substrate as far as it is *calm*,
 with no more curvature than noise gives, and *low*, within the substrate's own scatter of zero.
+
+The constants were chosen on the scenes of benchmarks/ground_phase.py, with seeds below 20.
 """
 
 from typing import TYPE_CHECKING
@@ -11,46 +13,49 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.operators.bright_field import on_grid
+from napari_sparse.operators.bright_field import SQUARES
 from napari_sparse.operators.differences import Stencil
 
 if TYPE_CHECKING:
     from napari_sparse.methods.phase.fit import Fit
 
-C = dict(pf=.3, steps=(6, 8, 8, 8), rings=1, exact=(1, 3), calm=2.5, narrow=.2, floor=.003, width=28, neg=1, basin=.3, size=1, head=12, f0=.04,
-  first=[(1, 1.5), (10, 1.5)], later=[(10, 1.5), (10, 1.5),(10,1.5)], last=[(0, 2.5)], top=100, kappa=1)
-_CALMEST = 5
-# Where there is less substrate than this, the gaps are too narrow to look calm.
+# Curvature is noise up to this many times that of the calmest twentieth of the field.
+_CALM = 2.5
+# Where there is less substrate than this share, its gaps are too narrow to look calm.
 _SCARCE = 0.2
+# The weights, beside 1 for calm substrate, of a narrow gap, of a calm hollow at any level, of what
+# lies below the substrate, and of what the user marked.
+_NARROW, _HOLLOW, _BELOW, _MARKED = 0.2, 0.3, 2.0, 30.0
+# The model's own errors scatter the substrate by this share of the objects' height, and by up to
+# three times that among tall ones.
+_MODEL_SCATTER = 0.003
+# The springs, in noise variances: a pixel of substrate is known to about 0.1 rad on its own.
+_STIFF = 100.0
 # Substrate is this much flatter than the objects on it, and takes this share of the field.
 _FLATTER, _LEAST_SHARE = 0.15, 0.01
-_MARKED = 30
 
 
 class Substrate:
-    """The substrate in the phase of a fit.
+    """The substrate in the phase of a fit, which it moves.
 
     Attributes
     ----------
-    sign
-        1 if the objects lie above the substrate, −1 if below.
-    bare
-        How surely each pixel is substrate.
+    level, calm, bare
+        The smoothed phase, and how surely each pixel is calm, and is substrate.
+    height
+        The range of the level.
     """
 
     def __init__(self, fit: "Fit", marked: Array | None) -> None:
         self._fit, self._inside, self._marked = fit, fit.inside, marked is not None
-        width = fit.curvature.period / C["width"]
+        width = fit.curvature.period / 28
         self._blur = np.exp(np.float32(-2 * (np.pi * width) ** 2) * fit.basis.squared_frequency())
-        self.sign = 1
+        self._sign, self._soft = 1, 0.0
         self.look()
         self.bare = self.calm
         if marked is not None:
             self.bare = np.zeros_like(self.calm)
             self.bare[fit.window] = marked
-        self._first = self._hold(np.float32(fit.noise**2) * self.bare)
-        self._raw, self.level = self.level, self.level + self._first
-        self.sign = -1 if self.negative() else 1
 
     def look(self) -> None:
         """Measure the level and the calm of the fit's present phase."""
@@ -58,78 +63,89 @@ class Substrate:
         self.level = basis.filter(self._fit.x[0], self._blur)
         hessian = Stencil.hessian((1, 1), periodic=True).forward(self.level)
         energy = basis.filter(np.einsum("cyx,cyx->yx", hessian, hessian), self._blur).clip(0)
-        self.floor, self.typical = np.percentile(self._sample(energy), [_CALMEST, 95]) ** 0.5 + 1e-9
+        floor, typical = np.percentile(self._sample(energy), [5, 95]) ** 0.5 + 1e-9
+        self._flat = bool(floor < _FLATTER * typical)
         self.height = float(np.ptp(np.percentile(self._sample(self.level), [1, 99]))) + 1e-6
-        self.calm = self._inside / (1 + (energy / np.float32(C["calm"] * self.floor) ** 2) ** 2)
+        energy = (energy / np.float32(_CALM * floor) ** 2).clip(max=1e3)
+        self.calm = self._inside / (1 + energy**2) * _within(energy, 4)
 
     def negative(self) -> bool:
         """Return whether the objects lie below a truly flat substrate."""
         level, calm = self._sample(self.level), self._sample(self.calm)
         level = (level - np.median(level[calm >= calm.max() / 2])) * (1 - calm)
-        return bool(self.floor < _FLATTER * self.typical and level.mean() < -0.6 * np.abs(level).mean())
-
-    def share(self) -> float:
-        """Return the share of the field that is calm substrate."""
-        return float(self._sample(self.bare * self.calm).mean())
+        return self._flat and bool(level.mean() < -0.6 * np.abs(level).mean())
 
     def exists(self) -> bool:
         """Return whether the field has bare substrate, or hardly anything else."""
-        flat = self.floor < _FLATTER * self.typical and self.share() > _LEAST_SHARE
-        return bool(flat or self.share() > 2 * _SCARCE)
+        share = self._sample(self.bare * self.calm).mean()
+        return bool(share > (_LEAST_SHARE if self._flat else 2 * _SCARCE))
 
-    def flat_but_for_noise(self) -> bool:
-        """Return whether the calm parts of a periodic field differ by no more than its clouds."""
-        fit, calm = self._fit, self._sample(self.calm)
-        gram = on_grid(np.maximum.accumulate(fit.curvature.gram), fit.basis).ravel()[1:]
-        slow = fit.basis.squared_frequency().ravel()[1:] < fit.curvature.period**-2
-        clouds = fit.noise * np.sqrt(np.sum(slow / gram.clip(1e-20)) / gram.size)
-        spread = np.ptp(np.percentile(self._sample(self._raw)[calm >= calm.max() / 2], [10, 90]))
-        return bool(self.floor < _FLATTER * self.typical and spread < 4 * clouds + 0.02 * self.height)
-
-    def settle(self, stages: list[tuple[float, float]]) -> None:
-        """Renew the springs, and move the fit's phase by the field that they take away.
-
-        Each stage has a stiffness in noise variances, and a tolerance in units of the scatter. A
-        stiffness of 0 stands for the final one.
-        """
-        fit = self._fit
-        fit.x[0] += self._first
-        self._first = change = np.zeros((), np.float32)
+    def begin(self) -> None:
+        """Find on which side the objects lie, and a first substrate, with ever stiffer springs."""
+        fit, curvature = self._fit, self._fit.curvature
+        # The first springs bend nothing smaller than the field, unless most of it is calm: then
+        # what is uneven in it is more likely a cloud than a thin cell.
+        plenty = float(np.clip(4 * self._sample(self.calm).mean() - 1.4, 0, 1))
+        period = (max(fit.small.shape) / 2) ** (1 - plenty) * (3 * curvature.period) ** plenty
+        soft = np.interp(period**-2, SQUARES, np.maximum.accumulate(curvature.gram))
+        self._soft = soft = min(float(soft) / fit.noise**2, _STIFF**plenty) + 1e-12
+        fit.x[0] += self._hold(soft, self.bare)
         self.look()
+        self._sign = -1 if self.negative() else 1
+        self._search([(soft, 1.5), ((soft * _STIFF / 10) ** 0.5, 1.5), (_STIFF / 10, 1.5)])
+
+    def renew(self) -> None:
+        """Search again, after the fit has moved."""
+        self.look()
+        self._search([(_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)])
+
+    def finish(self) -> None:
+        """Take away what is left, evenly from both sides, down to the period of a small cell."""
+        fit = self._fit
+        self.look()
+        if not self._marked:
+            self._weigh(self.level, 2.5)
+        stiffness = max(fit.curvature.stiffness / fit.noise**2, _STIFF)
+        fit.x[0] += self._hold(stiffness, (_MARKED if self._marked else 1) * self.bare)
+
+    def _search(self, stages: list[tuple[float, float]]) -> None:
+        """Go through stages of a stiffness, and a tolerance in units of the scatter."""
+        change = np.zeros((), np.float32)
         for stiffness, tolerance in stages[-1:] if self._marked else stages:
-            weights = _MARKED * self.bare
-            if not self._marked:
-                weights = self._weigh(self.sign * (self.level + change), tolerance, bool(stiffness))
-            final = max(fit.curvature.stiffness, C["top"] * fit.noise**2)
-            fit.springs = np.float32(stiffness * fit.noise**2 or final) * weights
-            change = self._hold(fit.springs)
-        fit.x[0] += change
+            marked = _MARKED * self.bare
+            weights = marked if self._marked else self._weigh(self.level + change, tolerance)
+            change = self._hold(max(stiffness, self._soft), weights)
+        self._fit.x[0] += change
 
-    def _hold(self, springs: Array) -> Array:
-        return self._fit.curvature.hold(springs)(-springs * self._fit.x[0])
+    def _hold(self, stiffness: float, weights: Array) -> Array:
+        """Set the fit's springs, and return the field by which they move its phase."""
+        fit = self._fit
+        fit.springs = np.float32(stiffness * fit.noise**2) * weights
+        return fit.curvature.hold(fit.springs)(-fit.springs * fit.x[0])
 
-    def _weigh(self, level: Array, tolerance: float, searching: bool) -> Array:
-        """Renew `bare` for this level, and return the springs' relative stiffness."""
-        values, weights = self._sample(level), self._sample(self.bare)
-        narrow = np.float32(C["narrow"] * max(0, 1 - weights.mean() / _SCARCE))
+    def _weigh(self, level: Array, tolerance: float) -> Array:
+        """Renew `bare` for this level, and return the weights with which to search on."""
+        values, weights = self._sign * self._sample(level), self._sample(self.bare)
+        share = float(weights.mean()) / _SCARCE
         # The lower half of the substrate shows its scatter, since no cell raises that.
         weights = weights * (values < 0)
-        scatter = (np.sum(weights * values**2) / (weights.sum() + 1e-30)) ** 0.5 + C["floor"] * self.height
-        level = level / np.float32(scatter)
-        low = _within(level.clip(0), tolerance)
-        self.bare = (self.calm + narrow * self._inside) * low
-        if not searching:
-            return self.bare
-        # Nothing lies below the substrate. And a calm hollow is substrate at any level, because
-        # the harmonic functions that the planes leave open cannot make one.
+        scatter = (np.sum(weights * values**2) / (weights.sum() + 1e-30)) ** 0.5
+        scatter += _MODEL_SCATTER * self.height * np.clip(self.height / 2, 1, 3)
+        level = level * np.float32(self._sign / scatter)
+        low, narrow = _within(level.clip(0), tolerance), np.float32(_NARROW) * self._inside
+        self.bare = (self.calm + max(0, 1 - share) * narrow) * low
         below = np.square(level.clip(max=0))
+        # The harmonic functions that the planes leave open can lift the substrate, but cannot make
+        # a hollow. Where substrate is plentiful, all that is calm is likely to be more of it.
         lowest = self._lowest(np.where(self._inside, level, np.float32(1e6))).clip(0)
-        hollow = self.calm**2 * (1 - low) * _within((level - lowest).clip(0), 2 * tolerance)
-        return self.bare + C["neg"] * (self.calm + np.float32(C["narrow"]) * self._inside) * below / (1 + below) + C["basin"] * hollow
+        lifted = _HOLLOW * _within((level - lowest).clip(0), 2 * tolerance)
+        lifted += min(max(2 * share - 1.7, 0), 1) / (1 + np.square(level / tolerance))
+        lifted *= self.calm**2 * (1 - low)
+        return self.bare + lifted + _BELOW * (self.calm + narrow) * below / (1 + below)
 
     def _lowest(self, level: Array) -> Array:
         """Return the least level within about half a period."""
-        size = round(C["size"] * self._fit.curvature.period / 4) | 1
+        size = round(self._fit.curvature.period / 4) | 1
         lowest = ndimage.minimum_filter(level[::4, ::4], size, mode="wrap")
         return lowest.repeat(4, 0).repeat(4, 1)[: len(level), : level.shape[1]]
 
@@ -142,4 +158,5 @@ class Substrate:
 
 def _within(level: Array, tolerance: float) -> Array:
     """Return a weight that falls smoothly from 1 to 0 as the level passes the tolerance."""
-    return np.square(1 / (1 + np.square(np.square((level / np.float32(tolerance)).clip(max=1e3)))))
+    ratio = (level / np.float32(tolerance)).clip(max=1e3)
+    return np.square(1 / (1 + np.square(np.square(ratio))))
