@@ -10,6 +10,9 @@ precision P is diagonal in frequency. n² = Σ_k w_k·q_k² / T makes the curvat
 number T in every pixel. Eliminating them (variable projection) leaves a quadratic in p.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from napari_sparse.core.arrays import Array, inner
@@ -85,7 +88,7 @@ class Misfit:
         self.amounts = first + second
         return value / 2, self.rest * self._weights
 
-    def _over(self, function, *arrays):  # type: ignore[no-untyped-def]
+    def _over(self, function: Callable[..., Any], *arrays: Array) -> list[Any]:
         rows, size = self._target.shape[1], self._target.size
         return over_slabs(function, rows, size, self._earlier, self._weights, *arrays)
 

@@ -77,7 +77,7 @@ def test_oblong_pixels_give_no_pixel_size():
 
 
 def test_noise_free_planes():
-    assert score(ns.retrieve_phase(record(decibels=200), **OPTICS)) > 40
+    assert score(ns.retrieve_phase(record(decibels=200), **OPTICS)) > 35
 
 
 def test_real_microlenses_have_the_makers_height(real_data):

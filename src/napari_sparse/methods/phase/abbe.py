@@ -88,7 +88,7 @@ class Abbe(Choices):
         checkpoint("Finding the substrate")
         substrate = Substrate(fit, self.marked)
         mode = self.resolve("background", "offset" if fit.relief > _TALLEST else "substrate")
-        held = mode in ("substrate", "flatten")
+        held = mode == "substrate"
         gains, shifts = held and settings.equalize, held and settings.align
         fit.solve(substrate if held else None, gains=gains, shifts=shifts)
         # Many planes that agree with each other, but not with the springs, show no flat substrate.

@@ -48,7 +48,7 @@ def condenser_known(remarks: Remarks, optics: Optics, sources: tuple[float, floa
     low, high = (float(optics.cosine(each**2)) for each in sources)
     if low / high > 1 + _DOUBT:
         remarks.warn(
-            f"These planes say little about the condenser, which leaves the masses uncertain by "
+            "These planes say little about the condenser, which leaves the masses uncertain by "
             f"{low / high - 1:.0%}. Give condenser_na, or add a pair of planes farther out."
         )
 
@@ -70,7 +70,7 @@ def no_substrate(remarks: Remarks) -> None:
 
 
 def noise(remarks: Remarks, deviation: float, gram: Array, period: float, height: float) -> None:
-    """Warn if the noise at the periods of cells, around `period`, is a fair part of the `height`."""
+    """Warn if the noise around a cell's `period` is a fair part of the `height`."""
     squares = np.linspace((3 * period) ** -2, (period / 2) ** -2, 200)
     response = np.interp(squares, SQUARES, np.sqrt(np.maximum.accumulate(gram))).clip(1e-15)
     clouds = deviation * float(np.pi * np.ptp(squares) * np.mean(response**-2)) ** 0.5

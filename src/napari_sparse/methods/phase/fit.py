@@ -19,6 +19,7 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.phase.boundary import edge_correction
 from napari_sparse.methods.phase.curvature import Curvature
 from napari_sparse.methods.phase.drift import undo_drift
+from napari_sparse.methods.phase.intensity import vignetting
 from napari_sparse.methods.phase.spectra import Rings
 from napari_sparse.methods.phase.substrate import Substrate
 from napari_sparse.operators.bright_field import SQUARES, Imaging, Optics, on_grid
@@ -32,8 +33,9 @@ from napari_sparse.solvers.nuisance import Misfit
 _HEADROOM = (5.5, 3.5, 1.6)
 # The steps of each round, and the round in which the error of a single mode is measured.
 _ROUNDS, _CORRECTED = (6, 8, 8, 8), 2
-# Slow changes of brightness are far likelier to be vignetting than absorption.
-_LEAST_PRECISION = 0.02
+# The least precisions of the amplitude and of the pattern. Defocus hardly tells them apart at the
+# scale of a cell, where absorption is the likelier, and matters more.
+_LEAST_PRECISION = np.array([[0.001], [0.1]])
 # A residual of this many variances halves its pixel's weight (Student's t).
 _OUTLIER = 25
 # Rays that a cell bends by up to this many cycles per pixel are followed into the margin.
@@ -90,8 +92,8 @@ class Fit:
         spectra = rings.fit(optics, defocus)
         power = np.interp(SQUARES, [0, 0.04**2, 0.15**2], _HEADROOM) * spectra.tables()
         precision = (noise**2 / np.stack([power[0], power[1], 4 * power[1]])).clip(0, 1e3)
-        precision[:, 0] = 0, 0, 1e-4
-        precision[1] += _LEAST_PRECISION
+        precision[:, 0] = 0
+        precision[1:] += _LEAST_PRECISION
         precision[1:] += 1e3 * uniform
         self._priors = [on_grid(each, self.basis) for each in precision[:2]]
         self._pattern_prior = on_grid(precision[2], self.small)
@@ -112,15 +114,21 @@ class Fit:
     def _first_estimate(self, filters: Array, uniform: bool) -> None:
         stack, small, shape = self.stack, self.small, self.basis.shape
         # Vignetting stays where it is. Moved with the planes, it would pass for a huge phase.
-        beam = self._smoothed(stack.intensity.mean(axis=0), _OBJECT / 2).clip(0.1)
+        self._beam = beam = vignetting(
+            stack.intensity[np.argmin(np.abs(stack.defocus))], self.inside[self.window]
+        )
+        if uniform or stack.periodic:
+            beam[...] = 1
         aligned = undo_drift(stack.intensity / beam, stack.shifts, periodic=stack.periodic)
         spectra = small.forward(aligned - 1)
         phase, amplitude, pattern = (
             small.inverse(np.einsum("kyx,kyx->yx", [on_grid(f, small) for f in row], spectra))
             for row in filters
         )
+        slow = self._smoothed(pattern, 4)
+        amplitude, pattern = amplitude + slow / 2, pattern - slow
         self.x = np.stack([extend(phase, shape), extend(amplitude * (not uniform), shape)])
-        self.pattern = ((1 + pattern) * beam - 1) * (not uniform)
+        self.pattern = pattern * (not uniform)
         scale = 4 * (np.pi * _OBJECT) ** 2 * SQUARES
         bumps = small.filter(phase, on_grid(scale * np.exp(-scale / 2), small))
         self.relief = float(np.percentile(np.abs(bumps[::4, ::4]), 80))
@@ -201,7 +209,7 @@ class Fit:
             finer = Imaging(self.basis, self.optics, stack.defocus, self._response, rings=2)
             self._defect = self.predict(self.x, finer) - predicted
         target = stack.intensity / self.gains.astype(np.float32)[:, None, None]
-        target /= (1 + self.pattern).clip(0.2)
+        target /= self._beam * (1 + self.pattern).clip(0.2)
         target -= self._defect
         self._light = predicted
         self.misfit = Misfit(

@@ -8,6 +8,7 @@ from napari_sparse.operators.defocus import nearest_planes
 from napari_sparse.operators.differences import Stencil
 from napari_sparse.operators.fourier import Basis
 from napari_sparse.solvers.cg import conjugate_gradient
+from napari_sparse.tuning.noise.white import robust_deviation
 
 _RINGS = 64
 _NOTICEABLE = 0.01
@@ -65,3 +66,19 @@ def transport_correction(uniform: Array, brightness: Array, basis: Basis) -> Arr
         precondition=lambda residual: basis.filter(residual, inverse),
     )
     return correction
+
+
+def vignetting(image: Array, inside: Array) -> Array:
+    """Return the smooth beam in an image: a paraboloid in its logarithm, dark objects aside."""
+    y, x = (np.linspace(-1, 1, length, dtype=np.float32) for length in image.shape)
+    step = 1 + max(image.shape) // 128
+    rows, columns = (step * each for each in np.nonzero(inside[::step, ::step]))
+    powers = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0)]
+    design = np.stack([y[rows] ** a * x[columns] ** b for a, b in powers], axis=1)
+    values, weights = np.log(image[rows, columns].clip(0.05)), np.ones(len(rows), np.float32)
+    for _ in range(8):
+        found = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-4)[0]
+        errors = values - design @ found
+        weights = 1 / (1 + (errors / np.float32(2 * robust_deviation(errors) + 1e-6)) ** 2)
+    logarithm = sum(c * np.outer(y**a, x**b) for c, (a, b) in zip(found, powers, strict=True))
+    return np.where(inside, np.exp(np.clip(logarithm, -2, 2)), np.float32(1))

@@ -5,6 +5,7 @@ times its weak-object response, a pattern that is fixed on the camera, the terms
 and white noise. Each part has a smooth power spectrum, which is found by maximum likelihood.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Rings:
         order = np.argsort(radius, kind="stable")
         values = np.ascontiguousarray(spectra.reshape(len(spectra), -1)[:, order])
         cuts = np.unique(np.searchsorted(radius[order], edges))
-        parts = [values[:, a:b].view(np.float32) for a, b in zip(cuts, cuts[1:], strict=False)]
+        parts = [values[:, a:b].view(np.float32) for a, b in pairwise(cuts)]
         self.covariance = np.array([2 * (x @ x.T) / x.shape[1] for x in parts], np.float64)
         self.samples = 1 / (1 / (1.5 * np.diff(cuts)) + 1 / _MOST_SAMPLES)
         steps = (np.arange(_RADII_PER_RING) + 0.5) / _RADII_PER_RING

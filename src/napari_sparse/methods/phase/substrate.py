@@ -66,7 +66,9 @@ class Substrate:
         floor, typical = np.percentile(self._sample(energy), [5, 95]) ** 0.5 + 1e-9
         self._flat = bool(floor < _FLATTER * typical)
         self.height = float(np.ptp(np.percentile(self._sample(self.level), [1, 99]))) + 1e-6
-        energy = (energy / np.float32(_CALM * floor) ** 2).clip(max=1e3)
+        energy = (energy / np.float32(_CALM * max(floor, _MODEL_SCATTER * typical)) ** 2).clip(
+            max=1e3
+        )
         self.calm = self._inside / (1 + energy**2) * _within(energy, 4)
 
     def negative(self) -> bool:
