@@ -11,6 +11,7 @@ from napari_sparse.core.arrays import Array
 
 Kind = Literal["round", "colonies", "flat", "mixed", "yeast", "rods"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+_MIXTURE: tuple[Kind, ...] = ("flat", "flat", "colonies", "round")
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def random_cell(rng: np.random.Generator, kind: Kind, diameter: float) -> Cell:
     """Return a cell of about this diameter in pixels, at the origin."""
     between = rng.uniform
     if kind == "mixed":
-        kind = ("flat", "flat", "colonies", "round")[rng.integers(4)]
+        kind = _MIXTURE[rng.integers(4)]
         diameter *= np.exp(between(-0.1, 0.7) if kind == "flat" else between(-0.7, 0.1))
     # The ranges of: aspect, height, a, b, lobes, nucleus.
     ranges = {

@@ -101,7 +101,8 @@ class SegmentationWidget(LiveWidget):
         self.editor.update()
         if (book := self.editor.book) is None:
             return super().result_dataset()
-        metadata = deepcopy(dict(book.output.metadata)) | {"warnings": self._warnings(book)}
+        metadata = deepcopy(dict(book.output.metadata))
+        metadata["warnings"] = self._warnings(book)
         growth = {name: getattr(book.settings, name) for name in self.display_options}
         metadata["recipe"]["steps"][-1]["settings"] |= growth
         metadata["notes"] = [*metadata.get("notes", ()), *[_CORRECTED] * book.corrected]

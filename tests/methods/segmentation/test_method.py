@@ -177,6 +177,13 @@ def test_cells_that_the_edge_or_a_stop_cuts_are_flagged():
     assert list(ns.measure_cells(labels * lit, phase * lit)["cut"]) == [True, False, True]
 
 
+def test_no_cell_reaches_behind_a_field_stop():
+    lit = X + Y < 255
+    phase = lit * (domes((90, 60, 15, 1), (120, 130, 15, 1)) - 0.05)
+    labels = ns.segment_cells(phase)
+    assert (labels.max(), labels[~lit].max()) == (2, 0)
+
+
 def test_a_recipe_repeats_its_result():
     result = METHOD.solve(NOISY, {"pixel_size": 0.33}, {})
     again = ns.segment_cells(NOISY, **result.recipe["steps"][0]["settings"])

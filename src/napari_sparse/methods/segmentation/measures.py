@@ -84,21 +84,32 @@ def as_labels(labels: ArrayLike, shape: tuple[int, ...]) -> Array:
     return numbers.astype(np.int64)
 
 
+def blank(phase: Array) -> Array:
+    """Return where an image is exactly constant out to its edge, as behind a field stop."""
+    edge = _edge(phase.shape)
+    values, counts = np.unique(phase[edge], return_counts=True)
+    if counts.max() < max(counts.sum() / 20, 2):
+        return np.zeros(phase.shape, bool)
+    wide = ndimage.minimum_filter(phase == values[counts.argmax()], 5)
+    parts = ndimage.label(wide)[0]
+    return ndimage.maximum_filter(np.isin(parts, parts[edge & wide]), 5)
+
+
+def _edge(shape: tuple[int, ...]) -> Array:
+    edge = np.ones(shape, bool)
+    edge[1:-1, 1:-1] = False
+    return edge
+
+
 def _rim_of_field(phase: Array, labels: Array) -> Array:
     """Return the pixels on the image's edge, and those beside a field stop.
 
-    Behind a stop the phase is exactly constant, out to the edge. A drawing's background is so
-    too, but there no substrate varies.
+    The background of a drawing is blank too, but there no substrate varies.
     """
-    rim = np.ones(phase.shape, bool)
-    rim[1:-1, 1:-1] = False
-    values, counts = np.unique(phase[rim], return_counts=True)
-    if counts.max() > counts.sum() / 20:
-        constant = phase == values[counts.argmax()]
-        wide = ndimage.minimum_filter(constant, 5)
-        parts = ndimage.label(wide)[0]
-        stop = ndimage.maximum_filter(np.isin(parts, parts[rim & wide]), 11)
-        bare = ~stop & ~ndimage.maximum_filter(labels > 0, 11)
-        if bare.any() and constant[bare].mean() < 0.5:
-            rim |= stop
+    rim, stop = _edge(phase.shape), blank(phase)
+    if stop.any():
+        beside = ndimage.maximum_filter(stop, 7)
+        bare = ~beside & ~ndimage.maximum_filter(labels > 0, 11)
+        if bare.sum() > stop.sum() / 100 and np.mean(phase[bare] == phase[stop][0]) < 0.5:
+            rim |= beside
     return rim

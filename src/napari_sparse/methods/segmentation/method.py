@@ -1,5 +1,6 @@
 """Segmentation as a method: labels and a table for each frame, and tracks for a series."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -93,6 +94,11 @@ class Segmentation(Method[SegmentationSettings]):
     def upgrade(self, options: Values, recipe_format: int) -> Values:
         """Give a format-1 recipe the only model that there was."""
         return {"model": "bandpass", **options} if recipe_format == 1 else options
+
+    def memory(self, shape: tuple[int, ...], settings: SegmentationSettings, inputs: Values) -> int:
+        """Return the bytes of the maps, and of the network's layers on one tile."""
+        pixels = math.prod(shape)
+        return 200 * pixels + 150 * min(4 * pixels, 832**2)
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Work plane by plane."""

@@ -16,6 +16,7 @@ from skimage.segmentation import relabel_sequential, watershed
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.segmentation.checks import FAINTEST
+from napari_sparse.methods.segmentation.measures import blank
 from napari_sparse.methods.segmentation.network import DIAMETER, normalised, predict
 from napari_sparse.tuning.noise.white import robust_deviation
 
@@ -23,7 +24,8 @@ SMALLEST_DIAMETER = 10.0
 # The scales at which the network looks, in octaves of the cell size.
 _OCTAVES = (-0.5, 0.0, 0.5, 1.0)
 # A cell's depth peaks at 1. A peak is a cell if it reaches the first, and stands this far above
-# the pass that leads to a higher one.
+# the pass that leads to a higher one. Simulated cultures score alike from 0.5 to 0.6, and from 0.1
+# to 0.25.
 _LOWEST_PEAK, _PROMINENCE = 0.6, 0.16
 # How far a low threshold can take a cell beyond the network's outline, in the network's pixels.
 _MARGIN = 2
@@ -107,7 +109,8 @@ class Landscape:
                 rise, _SIGNIFICANCE * robust_deviation(bare - np.median(bare)) if bare.size else 0
             )
         peaks = peaks[smooth[tuple(peaks.T)] >= np.percentile(smooth[::3, ::3], 5) + rise]
-        return cls(diameter, smooth, resized(depth, phase.shape), inside, near, peaks)
+        lit = ~blank(phase)
+        return cls(diameter, smooth, resized(depth, phase.shape), inside, near & lit, peaks)
 
     def threshold(self) -> float:
         """Return the phase just outside the network's outlines, in their lowest quarter."""

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from napari_sparse.widgets.cells.book import CellBook, Index
 from napari_sparse.widgets.cells.table import CellTable
@@ -69,7 +69,14 @@ class CellEditor(QObject):
     def show_table(self) -> None:
         """Put the table's dock in the window, or back there."""
         if self.panel.parent() is None:
-            self._viewer.window.add_dock_widget(self.panel, name="Cells", area="bottom")
+            dock = self._viewer.window.add_dock_widget(self.panel, name="Cells", area="bottom")
+            # The docks at the sides keep their height, and the table lies beneath the picture.
+            dock.parent().setCorner(
+                Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea
+            )
+            dock.parent().setCorner(
+                Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea
+            )
         self.panel.parent().show()
 
     def update(self, frames: list[Index] | None = None) -> None:

@@ -12,7 +12,7 @@ from napari_sparse.tracking.growth import Table
 from napari_sparse.widgets.cells.plot import GrowthPlot
 from napari_sparse.widgets.controls import AMBER
 
-# The columns that matter most come first on screen, under shorter headings.
+# The columns that matter most come first on screen, and all have shorter headings.
 _HEADINGS = {
     "time": "frame",
     "label": "label",
@@ -21,6 +21,13 @@ _HEADINGS = {
     "dry_mass_error_pg": "± pg",
     "growth_pg_per_h": "pg/h",
     "cut": "cut",
+    "parent": "mother",
+    "time_h": "time, h",
+    "relative_growth_per_h": "growth, 1/h",
+    **{f"area_{unit}": f"area, {text}" for unit, text in [("um2", "µm²"), ("px", "px")]},
+    **{f"centroid_{a}_{u}": f"{a}, {t}" for u, t in [("um", "µm"), ("px", "px")] for a in "yx"},
+    "mean_phase_rad": "mean, rad",
+    "peak_phase_rad": "peak, rad",
 }
 
 
