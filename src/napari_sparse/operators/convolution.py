@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.operators.fft.lines import Lines
 from napari_sparse.operators.fourier import Periodic, fast_shape
 
 # The share of a kernel's weight, on each side, that may lie beyond its reach. Such light is still
@@ -98,7 +99,8 @@ class Support(Periodic):
             planes, places = np.moveaxis(spectrum, axis, 0), np.moveaxis(wrapped, axis, 0)
             for index, plane in enumerate(planes):
                 places[(index - len(planes) // 2) % size] += plane
-            spectrum = self._lines(axis).forward(wrapped, overwrite=True)
+            lines = Lines("real" if axis == -1 else "complex", size, axis, len(self.shape))
+            spectrum = lines.forward(wrapped, overwrite=True)
         return spectrum
 
 

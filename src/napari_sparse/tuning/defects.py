@@ -90,11 +90,15 @@ def bad_lines(image: Array, sharpness: float) -> tuple[Array, Array]:
         near, wide = np.sort(around[:, [1, 2, 4, 5]]), np.sort(around[:, [0, 1, 2, 4, 5, 6]])
         permitted = _allowance(sharpness) * (wide[:, -2] - wide[:, 1])
         hot, dead = means[seen] - near[:, -2] - permitted, near[:, 1] - means[seen] - permitted
-        # A hot line is too bright along most of its length, and one through an object is not.
-        suspects = np.flatnonzero(hot > least)
+        suspects = np.flatnonzero(np.maximum(hot, dead) > least)
         beside = np.pad(seen, 2, "reflect")[suspects[:, None] + np.array([0, 1, 3, 4])]
-        gaps = np.nan_to_num(lines[seen[suspects]] - np.median(lines[beside], axis=1))
-        hot[suspects] *= np.median(gaps, axis=1) > hot[suspects] / 2
+        own, others = lines[seen[suspects]], np.sort(lines[beside], axis=1)
+        # Pixel by pixel, a line through an object is mostly level with its neighbours, and one
+        # between two objects is not below them.
+        above = np.median(np.nan_to_num(own - others[:, -2]), axis=1)
+        below = np.mean(np.nan_to_num(others[:, 1] - own), axis=1)
+        hot[suspects] *= above > hot[suspects] / 2
+        dead[suspects] *= below > (near[suspects, 1] - means[seen[suspects]]) / 2
         changing = np.mean(lines[seen, 1:] != lines[seen, :-1], axis=1)
         stuck = (changing == 0) & (ndimage.median_filter(changing, 7, mode="mirror") > 0.7)
         found.append(seen[(np.maximum(hot, dead) > least) | stuck])
