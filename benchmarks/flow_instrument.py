@@ -46,7 +46,7 @@ The share of a wave that two passes measure, on {SCENES} scenes of rendered turb
 
 {table(["wavelength, in windows", "measured", "model", "plain mean"], rows, 2)}
 
-Of the noise, {single:.0%} is correlated as the windows' common area, {pairs:.0%} as its square, \\
+Of the noise, {single:.0%} is correlated as the windows' common area, {pairs:.0%} as its square, \
 and {white:.0%} not at all."""
 
 

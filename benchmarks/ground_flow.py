@@ -36,7 +36,7 @@ def scene(seed, draw=0):
         "density": rng.uniform(0.015, 0.04),
         "diameter": rng.uniform(2, 3.5),
         "loss": rng.uniform(0, 0.15),
-        "dropouts": rng.choice([0, 3, 6]),
+        "dropouts": rng.uniform((0, 0, 20), (SIZE, SIZE, 40), (rng.choice([0, 3, 6]), 3)),
         "fade": rng.choice([1, 0.3, 0.12]),
     }
     return name, piv.measure(
@@ -75,10 +75,10 @@ def section(scores):
     filled = np.concatenate([each[2] for each in scores])
     return f"""{table(["scene", *HEADER], rows)}
 
-The gain is {gains.mean():.1f} dB on average (target: 1.5) and {gains.min():.1f} dB at least \\
-(target: −0.3). The energy is within 2% of the raw field's, or closer to the truth, in \\
-{kept.sum()} of {kept.size}. Twice the expected error covers {covered.min():.0f} to \\
-{covered.max():.0f}% of a field's errors, and {filled.mean():.0f}% of those of all replaced and \\
+The gain is {gains.mean():.1f} dB on average (target: 1.5) and {gains.min():.1f} dB at least \
+(target: −0.3). The energy is within 2% of the raw field's, or closer to the truth, in \
+{kept.sum()} of {kept.size}. Twice the expected error covers {covered.min():.0f} to \
+{covered.max():.0f}% of a field's errors, and {filled.mean():.0f}% of those of all replaced and \
 filled vectors (target: 85 to 99%)."""
 
 

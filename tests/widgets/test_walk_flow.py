@@ -28,13 +28,13 @@ def test_stereo_piv_to_a_cleaned_file(
     np.testing.assert_array_equal(grey, arrows.features["status"] > 0)
     np.testing.assert_array_equal(widget.outputs.get("third component").data, result.data[..., 2])
     assert widget.outputs.get("reference speed").text.values.item().endswith(" m/s")
-    viewer.fit_to_view()
     shoot("flow-2-cleaned")
 
     widget.shows["third component"].setChecked(False)
     widget.shows["vorticity"].setChecked(True)
     finish(widget)
     assert 100 < np.nanmax(np.abs(widget.outputs.get("vorticity").data)) < 3000
+    assert "1/s" in widget.status.text()
     shoot("flow-3-vorticity")
 
     target = tmp_path / "clean.flow.csv"

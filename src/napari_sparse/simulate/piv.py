@@ -5,7 +5,7 @@ shaped ``(..., 2)``, as (y, x), and returns their velocities in the same shape.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -84,7 +84,7 @@ def particle_images(
     density: float = 0.02,
     diameter: float = 2.5,
     loss: float = 0.1,
-    dropouts: int = 0,
+    dropouts: int | Array = 0,
     fade: float = 1.0,
 ) -> Array:
     """Return two exposures, shaped ``(2, size, size)``, with photon and read noise.
@@ -98,14 +98,16 @@ def particle_images(
     loss
         How far particles cross the light sheet between the exposures, in its thickness.
     dropouts
-        The number of round patches without particles.
+        The number of round patches without particles, or a row of y, x and radius for each.
     fade
         The light at the left edge, as a share of that at the right.
     """
     rng = np.random.default_rng(seed)
     middle = rng.uniform(-_MARGIN, size + _MARGIN, (int(density * (size + 2 * _MARGIN) ** 2), 2))
-    for centre in rng.uniform(0, size, (dropouts, 2)):
-        middle = middle[np.linalg.norm(middle - centre, axis=1) > rng.uniform(20, 40)]
+    if not isinstance(dropouts, np.ndarray):
+        dropouts = rng.uniform((0, 0, 20), (size, size, 40), (dropouts, 3))
+    for *centre, radius in dropouts:
+        middle = middle[np.linalg.norm(middle - centre, axis=1) > radius]
     shift, depth = flow(middle), rng.uniform(-1, 1, len(middle))
     patch = np.moveaxis(np.mgrid[-3:4, -3:4], 0, -1).reshape(-1, 1, 2)
     images = []
@@ -153,10 +155,10 @@ def measure(
     *,
     window: int = 32,
     overlap: float = 0.5,
-    **faults: float,
+    **faults: Any,
 ) -> Vectors:
     """Photograph a flow and correlate the images. `faults` are options of `particle_images`."""
-    images = particle_images(flow, size, seed, **faults)  # type: ignore[arg-type]
+    images = particle_images(flow, size, seed, **faults)
     centres, field, ratio = correlate(images, window, overlap)
     return Vectors(field, flow(centres).astype(np.float32), ratio)
 

@@ -19,6 +19,7 @@ from napari_sparse.widgets.flow_views import (
     NORMALS,
     REFERENCE,
     Wishes,
+    describe_maps,
     describe_rate,
     flow_views,
 )
@@ -56,7 +57,7 @@ class FlowWidget(LiveWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self._wishes, self._rate = Wishes(), ""
+        self._wishes, self._readings = Wishes(), ""
         self.shows = {name: QCheckBox(name.capitalize()) for name in _SHOWS}
         self.shows[ACROSS].setChecked(True)
         for name, box in self.shows.items():
@@ -129,16 +130,17 @@ class FlowWidget(LiveWidget):
         """Return the arrows and whatever else is asked for; for an image, the image."""
         output, wishes = frame.output, self._wishes
         if not output.axes.endswith("V"):
-            self._rate = ""
+            self._readings = ""
             top = frame.source.data.max() if output.axes.endswith("S") else 1
             return [image_view("denoised", output.data / (top or 1), output.axes)]
-        self._rate = describe_rate(frame, wishes)
-        return flow_views(frame, wishes)
+        views = flow_views(frame, wishes)
+        self._readings = f"{describe_rate(frame, wishes)} {describe_maps(views)}".strip()
+        return views
 
     def summary(self, result: Result, state: str) -> str:
-        """Put the flow rate first, and leave it to the notes to say what the default did."""
+        """Put the readings first, and leave it to the notes to say what the default did."""
         text = super().summary(result, state).replace(": blend, ", ": ", 1)
-        return f"{self._rate}\n{text}".strip()
+        return f"{self._readings}\n{text}".strip()
 
     def _read(self) -> tuple[Dataset, Any]:
         picked = self.source.layers
@@ -178,6 +180,8 @@ class FlowWidget(LiveWidget):
         self.shows[ACROSS].setEnabled(flow.data.shape[-1] > len(flow.spacing))
         if "dataset" not in noted:
             arrows.events.length.connect(self._match_arrows)
+            # The reference arrow lies outside the field.
+            self.viewer.fit_to_view()
         self._match_arrows()
         if "dataset" not in noted and isinstance(self.source.layer, Vectors):
             self.source.layer.visible = False

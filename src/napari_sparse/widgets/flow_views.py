@@ -9,6 +9,7 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.flow import divergence, probes, rate_unit, streamlines, vorticity
 from napari_sparse.io.layers import arrows, drawn, fast_speed, vectors_layer
+from napari_sparse.io.wording import rounded
 from napari_sparse.methods.flow.review import FILLED, MEASURED
 from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.outputs import View, image_view
@@ -99,6 +100,16 @@ def describe_rate(frame: Frame, wishes: Wishes) -> str:
     return f"{name}: {after:.4g} {unit} (raw {before:.4g})."
 
 
+def describe_maps(views: list[View]) -> str:
+    """Return the range of each image, since the colour bar is that of the arrows on top."""
+    return " ".join(
+        f"{view.name.capitalize()}: {rounded(view.contrast[0])} to "
+        f"{f'{rounded(view.contrast[1])} {view.unit}'.strip()}."
+        for view in views
+        if view.contrast and np.isfinite(view.data).any()
+    )
+
+
 def _map(name: str, raw: Dataset, flow: Dataset) -> View | None:
     axes, unit = flow.axes[:-1], flow.metadata.get("velocity_unit") or ""
     if name == ACROSS:
@@ -125,7 +136,7 @@ def _reference(raw: Dataset, result: View) -> list[View]:
         np.linalg.norm(arrows(raw)[0][:, 1, -len(raw.spacing) :] * raw.spacing, axis=1)
     )
     speed = float(f"{fast:.0e}")
-    start = (-_ABOVE * max(raw.data.shape[-3:-1]) - 1, 0)
+    start = (-_ABOVE * max(raw.data.shape[-3:-1]) - 1, raw.sizes["X"] / 4)
     arrow = np.array([[start, (0, speed / raw.spacing[-1])]])
     look = {key: result.style[key] for key in _ARROW_STYLE[:3]} | {
         "edge_color": "white",

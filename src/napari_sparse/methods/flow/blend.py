@@ -92,10 +92,8 @@ class Blend:
     def describe(self) -> str:
         """Return a sentence on what the members of most weight do."""
         ranked = [MEMBERS[i].name for i in np.argsort(-self.shares[0]) if self.shares[0, i] >= 0.2]
-        text = (
-            " and ".join(list(dict.fromkeys(_WORDS[name] for name in ranked))[:2])
-            or _WORDS["smooth"]
-        )
+        words = list(dict.fromkeys(_WORDS[name] for name in ranked or ["smooth"]))
+        text = " and ".join(words[:2])
         ending = ", and took most of the divergence for noise" * bool(self.projections[0] > 0.5)
         return f"{text.capitalize()}{ending}."
 

@@ -22,7 +22,7 @@ _LARGEST_SERIES = {2: 1_000_000, 3: 6_000_000}
 # A blend of three sparse members takes 160; this leaves room for splines beside them.
 _BYTES_PER_VALUE = 300
 # Eddies keep a preconditioner for each plane, and work on one plane at a time.
-_BYTES_OF_PLANES = (700, 900)
+_BYTES_OF_PLANES = (700, 1200)
 
 
 class Flow(Method[FlowSettings]):

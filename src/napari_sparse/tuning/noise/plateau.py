@@ -222,19 +222,11 @@ class _Penalty:
         eddy, noise = unit[:size].reshape(kinds, -1, unknowns), unit[size:]
         bends = np.diff(eddy[::2], 2, axis=1)
         tilts = np.diff(eddy[1] - eddy[0], axis=0)
-        parts = [
-            _BEND * np.concatenate(bends),
-            _TILT * tilts,
-            np.diff(noise[:-2], axis=0),
-            noise[-2:],
-        ]
-        self._rows = np.vstack(parts)
-        self._values = np.zeros(len(self._rows))
-        self._values[len(self._rows) - len(parts[-1]) :] = _USUAL_ODDS[: len(parts[-1])]
-        falls, curves = (
-            -np.concatenate(np.diff(eddy[:, :_SMALL], axis=1)),
-            np.concatenate(bends[:, :_SMALL]),
-        )
+        smooth = [_BEND * np.concatenate(bends), _TILT * tilts, np.diff(noise[:-2], axis=0)]
+        self._rows = np.vstack([*smooth, noise[-2:]])
+        self._values = np.append(np.zeros(sum(map(len, smooth))), _USUAL_ODDS[: len(noise)])
+        falls = -np.concatenate(np.diff(eddy[:, :_SMALL], axis=1))
+        curves = np.concatenate(bends[:, :_SMALL])
         self._bounded = _FIRM * np.vstack([falls, curves])
         self._bounds = _FIRM * np.repeat([-_KOLMOGOROV, -_STEEPENING], [len(falls), len(curves)])
 

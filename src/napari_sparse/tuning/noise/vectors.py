@@ -71,9 +71,7 @@ def white_levels(values: Array, weights: Array, ndim: int) -> tuple[Array, bool]
         return np.zeros(len(values)), True
     even = blocks.roughness <= np.median(blocks.roughness)
     levels = np.array([_clipped_deviation(part) for part in blocks.highest[:, even]])
-    return levels, bool(
-        blocks.second[even].mean() <= _WHITE * np.mean(blocks.highest[:, even] ** 2)
-    )
+    return levels, bool(blocks.second[even].mean() <= _WHITE * np.mean(levels**2))
 
 
 def hint_exponent(values: Array, weights: Array, ndim: int, hint: Array) -> float:
