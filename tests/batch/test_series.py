@@ -171,6 +171,18 @@ def test_warnings_stand_out_are_saved_and_are_listed_at_the_end(command, level):
     assert ns.read("next.tif").metadata["warnings"] == [sentence]
 
 
+def test_a_warning_of_the_leader_reaches_the_files_that_follow_it(command, level):
+    for number, floor in enumerate([1, -1, -2]):
+        save(Path(f"raw/t{number}.tif"), ramps(floor, 3 + number), "YX")
+    command("level", "raw", "-o", "out")
+    save(Path("raw/t3.tif"), ramps(1, 1), "YX")
+    command("level", "raw", "-o", "out")
+    saved = [ns.read(f"out/t{n}_level.ome.tif").metadata["warnings"] for n in range(4)]
+    first, second = (f"The floor is {floor}. Check the offset." for floor in (-1, -2))
+    passed = f"The choices were made on another file, which has this warning: {first}"
+    assert saved == [[passed], [first], [second], [passed]]
+
+
 def test_a_warning_of_any_tile_is_kept():
     class Spotted(Level):
         def start(self, data, settings, inputs):

@@ -54,11 +54,12 @@ class Acquisition:
 
 @dataclass(frozen=True, eq=False)
 class Leader:
-    """The file that has made an experiment's choices of series scope."""
+    """The file that has made an experiment's choices of series scope, and its warnings on them."""
 
     name: str
     acquisition: Acquisition
     choices: ByChannel
+    warnings: Sequence[str]
 
 
 class Experiments:

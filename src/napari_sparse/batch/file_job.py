@@ -10,7 +10,8 @@ from napari_sparse.batch.experiments import Acquisition, Leader
 from napari_sparse.batch.fingerprint import InputChanged, Snapshot
 from napari_sparse.batch.job import Job
 from napari_sparse.batch.plan import Plan
-from napari_sparse.batch.replay import ByChannel, channel_choices
+from napari_sparse.batch.remarks import passed_on
+from napari_sparse.batch.replay import channel_choices
 from napari_sparse.batch.saving import ByProducts, move_files, stage_files, work_folder
 from napari_sparse.batch.sources import Sources, open_sources, read_quietly
 from napari_sparse.batch.store import Store
@@ -49,8 +50,8 @@ class FileJob:
     ----------
     leader
         The file whose choices this one takes. Set it before anything else is called.
-    choices
-        The choices of series scope in its result, once there is one that others may follow.
+    as_leader
+        Its own choices, once it has a result that others may follow.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class FileJob:
         self._fingerprint = self._snapshot.fingerprint(self._step, options)
         self.acquisition = Acquisition.of(self._dataset, self._step)
         self.leader: Leader | None = None
-        self.choices: ByChannel | None = None
+        self.as_leader: Leader | None = None
         self._store = Store(work_folder(self.output))
         # A kill while a result's files were being moved into place leaves some of them there.
         self._moving = self._store.folder / f"moving-{self._fingerprint}"
@@ -104,7 +105,7 @@ class FileJob:
                 self._store.remove()
         self._remember(result)
         warnings: dict[str, Values] = {text: {} for text in result.metadata.get("warnings", ())}
-        if self.leader and not _agree(self.leader.choices, self.choices or {}):
+        if self.leader and self.as_leader and not _agree(self.leader, self.as_leader):
             text = (
                 f"It was made with other choices than the result of {self.leader.name}, so the two "
                 "cannot be compared. Make all again with --overwrite."
@@ -157,8 +158,13 @@ class FileJob:
         recipe = {**dataset.metadata["recipe"], "job": self._fingerprint}
         if self._chained:
             recipe["steps"] = [*self._dataset.metadata["recipe"]["steps"], *recipe["steps"]]
-        dataset = replace(dataset, metadata={**dataset.metadata, "recipe": recipe})
-        dataset = self._existing or dataset
+        metadata = {**dataset.metadata, "recipe": recipe}
+        if self.leader and self.leader.warnings:
+            metadata["warnings"] = outcome.warnings + passed_on(
+                self.leader.warnings, outcome.warnings
+            )
+            metadata["choice_warnings"] = self.leader.warnings
+        dataset = self._existing or replace(dataset, metadata=metadata)
         outcome = replace(outcome, dataset=dataset, warnings=dataset.metadata.get("warnings", []))
         writers = self._products.of_outcome(outcome, self.output)
         if self._existing:
@@ -177,7 +183,9 @@ class FileJob:
     def _remember(self, result: Dataset) -> None:
         recipe = result.metadata["recipe"]
         if recipe["format"] == RECIPE_FORMAT:
-            self.choices = channel_choices(self._step.method, recipe["steps"][-1])
+            choices = channel_choices(self._step.method, recipe["steps"][-1])
+            doubts = result.metadata.get("choice_warnings", ())
+            self.as_leader = Leader(self.target.name, self.acquisition, choices, doubts)
 
     def _hints(self, result: Dataset) -> list[str]:
         hints, given = [], self._step.options
@@ -199,6 +207,6 @@ def sources_of(target: Target, index: int) -> Sources:
     return (target.outputs[index - 1],) if index else target.sources
 
 
-def _agree(first: ByChannel, second: ByChannel) -> bool:
-    pairs = [(first[channel], second[channel]) for channel in first.keys() & second.keys()]
+def _agree(first: Leader, second: Leader) -> bool:
+    pairs = [(own, second.choices.get(channel, {})) for channel, own in first.choices.items()]
     return all(a[name] == b[name] for a, b in pairs for name in a.keys() & b.keys())

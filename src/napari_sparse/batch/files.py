@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from napari_sparse.batch.driver import Progress, drive
-from napari_sparse.batch.experiments import Experiments, Leader, typical_file
+from napari_sparse.batch.experiments import Experiments, typical_file
 from napari_sparse.batch.file_job import FileJob, Receipt, sources_of
 from napari_sparse.batch.job import Job
 from napari_sparse.batch.saving import ByProducts
@@ -132,9 +132,8 @@ class _Pass:
 
     def _end(self, receipt: Receipt, opened: FileJob | None) -> None:
         target = receipt.target
-        if opened and opened.leader is None and opened.choices is not None:
-            leader = Leader(target.name, opened.acquisition, opened.choices)
-            self._batch.experiments.add(self._index, target, leader)
+        if opened and opened.leader is None and opened.as_leader:
+            self._batch.experiments.add(self._index, target, opened.as_leader)
         self._ended[target] = receipt.error is None
         self._batch.report(receipt)
 

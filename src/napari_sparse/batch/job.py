@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_sparse.batch.assembly import MASKS, arrays_of, join
 from napari_sparse.batch.plan import Loaded, Piece, Plan
-from napari_sparse.batch.remarks import merge_notes, merge_warnings, name_frames
+from napari_sparse.batch.remarks import choice_warnings, merge_notes, merge_warnings, name_frames
 from napari_sparse.batch.reports import Report, merge_step, merge_tables, place, report_of
 from napari_sparse.batch.store import Part, Store
 from napari_sparse.batch.workers import Task
@@ -37,7 +37,8 @@ class Outcome:
     Attributes
     ----------
     dataset
-        Its metadata hold the "recipe", the "warnings" and the "warned_frames".
+        Its metadata hold the "recipe", the "warnings" and the "warned_frames". "choice_warnings"
+        are those of the frames that made the choices.
     table
         The table of all frames, if the method makes one.
     notes, warnings, remedies
@@ -170,6 +171,7 @@ class Job:
         own = {
             "recipe": recipe_of([merge_step(self.plan, reports)]),
             "warnings": warnings,
+            "choice_warnings": choice_warnings(method, reports),
             "warned_frames": name_frames(each["at"] for each in reports if each["warnings"]),
         }
         metadata = {k: v for k, v in dataset.metadata.items() if k not in own}

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from napari_sparse.batch.plan import Plan
 from napari_sparse.batch.reports import Report, one_per_frame
 from napari_sparse.core.settings import plain
 from napari_sparse.io.limits import describe_shape
-from napari_sparse.methods.base import Values
+from napari_sparse.methods.base import Method, Values
 from napari_sparse.methods.series import Position, shared_choices
 
 # A file stores its pixel size as a fraction, or in few digits.
@@ -29,7 +30,7 @@ def name_frames(positions: Iterable[Position]) -> str:
 
 def merge_notes(plan: Plan, reports: Sequence[Report]) -> list[str]:
     """Return what the user should know of how the result came about."""
-    frames = one_per_frame(reports)
+    method, frames = plan.step.method, one_per_frame(reports)
     notes = [*plan.dataset.metadata.get("notes", ()), *_overridden(plan), *plan.replay.notes]
     if plan.tiling:
         notes.append(
@@ -37,9 +38,10 @@ def merge_notes(plan: Plan, reports: Sequence[Report]) -> list[str]:
             f"{describe_shape(plan.tiling.largest)} to fit the memory, with one τ for all."
         )
     leaders = [each for each in frames if each["chooses"]]
-    if len(leaders) < len(frames) and any(shared_choices(plan.step.method, r) for r in leaders):
+    if len(leaders) < len(frames) and any(shared_choices(method, r) for r in leaders):
         where = name_frames(each["at"] for each in leaders)
-        notes.append(f"The choices for the whole series were made at {where}.")
+        doubt = ", whose warnings may hold for all" if choice_warnings(method, frames) else ""
+        notes.append(f"The choices for the whole series were made at {where}{doubt}.")
     notes += _merged(frames, "notes", len(frames))
     if stopped := sum(not report["converged"] for report in reports):
         which = f"{stopped} of {len(reports)} parts" if len(reports) > 1 else "The solver"
@@ -53,13 +55,27 @@ def merge_warnings(reports: Sequence[Report]) -> dict[str, Values]:
     return {text: report["warnings"][sentence] for text, (report, sentence) in merged.items()}
 
 
+def choice_warnings(method: Method[Any], reports: Sequence[Report]) -> list[str]:
+    """Return the warnings of the pieces that made choices for others, which they put in doubt."""
+    leaders = [each for each in reports if each["chooses"] and shared_choices(method, each)]
+    return list(dict.fromkeys(sentence for each in leaders for sentence in each["warnings"]))
+
+
+def passed_on(warnings: Iterable[str], own: Sequence[str]) -> list[str]:
+    """Return a leading file's warnings as they hold for one that follows and has its `own`."""
+    return [
+        f"The choices were made on another file, which has this warning: {sentence}"
+        for sentence in warnings
+        if not any(_kind(sentence) in _kind(each) for each in own)
+    ]
+
+
 def _merged(reports: Sequence[Report], key: str, count: int) -> dict[str, tuple[Report, str]]:
     """Join sentences that differ only in their figures. Return each with its first instance."""
     alike: dict[str, list[tuple[Report, str]]] = {}
     for report in reports:
         for sentence in report[key]:
-            kind = re.sub(r"[-+]?\d[\d.e+-]*", "", sentence)
-            alike.setdefault(kind, []).append((report, sentence))
+            alike.setdefault(_kind(sentence), []).append((report, sentence))
     merged: dict[str, tuple[Report, str]] = {}
     for found in alike.values():
         # Within one frame, sentences that look alike are about different things, such as planes.
@@ -70,6 +86,10 @@ def _merged(reports: Sequence[Report], key: str, count: int) -> dict[str, tuple[
         figures = "" if same or len(places) == 1 else f" (Figures of {name_frames(places[:1])}.)"
         merged |= {f"{where}{each[1]}{figures}": each for each in first}
     return merged
+
+
+def _kind(sentence: str) -> str:
+    return re.sub(r"[-+]?\d[\d.e+-]*", "", sentence)
 
 
 def _ranges(indices: Iterable[int]) -> str:
