@@ -38,16 +38,21 @@ def viewer(request, windows, monkeypatch):
         pytest.skip("no display: run `make test`, which starts Xvfb")
     import napari
 
-    from tests.widgets.sequences import empty, wait_for_workers
+    from tests.widgets.sequences import empty, wait, wait_for_workers
 
     request.getfixturevalue("qtbot")
     monkeypatch.setattr("napari_sparse.widgets.base.warm_up", lambda *_, **__: "")
     if not (windows and is_open(windows[0])):
         windows[:] = [napari.Viewer()]
         windows[0].window.resize(*LAPTOP)
+        wait(0)
+    # A long name widens a dock for good.
+    window = windows[0].window._qt_window
+    docks = window.saveState()
     yield windows[0]
     if is_open(windows[0]):
         empty(windows[0])
+        window.restoreState(docks)
     wait_for_workers()
 
 
