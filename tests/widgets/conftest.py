@@ -69,6 +69,16 @@ def shoot(viewer, qtbot):
 
 
 @pytest.fixture
+def toy(viewer, monkeypatch):
+    """Return the method of `ToyWidget`."""
+    from tests.widgets.toy import Toy
+
+    made = Toy()
+    monkeypatch.setattr("napari_sparse.widgets.source.get_method", lambda _: made)
+    return made
+
+
+@pytest.fixture
 def dock(viewer):
     """Return a function that docks a widget of a given class, after adding a sample's layers."""
     from napari.layers import Layer

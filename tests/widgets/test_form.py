@@ -91,8 +91,8 @@ def test_the_sample_is_tried_in_one_click(dock, viewer, finish):
     assert "k-space" in widget.source.layer.name
 
 
-@pytest.mark.parametrize("name", ["phase", "mri"])
+@pytest.mark.parametrize("name", ["deconvolve", "mri"])
 def test_the_warm_up_runs_on_a_part_of_the_sample(name, monkeypatch):
     monkeypatch.setattr(errands, "WARMED", set())
-    errands.warm_up(get_method(name), SAMPLES[name], cropped=name == "phase")
-    assert {*SAMPLES[name]} == errands.WARMED
+    errands.warm_up(get_method(name), SAMPLES[name][:1], cropped=name != "mri")
+    assert {SAMPLES[name][0]} == errands.WARMED

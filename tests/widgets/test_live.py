@@ -14,11 +14,11 @@ from napari_sparse.methods.phase import METHOD
 from napari_sparse.simulate.measures import add_noise
 from napari_sparse.simulate.phase import cells, defocus_stack
 from napari_sparse.widgets.phase import PhaseWidget
+from tests.widgets.toy import ToyWidget
 
 OPTICS = {"z": (-3, 0, 3), "wavelength": 0.55, "pixel_size": 0.4}
 STACK = add_noise(defocus_stack(cells((96, 112), 14, 4)[0], **OPTICS), 35)
 QUICK = {"model": "tie", "prior": "tv", "background": "none"}
-ENDLESS = {**QUICK, "tol": 0, "max_iter": 10**7}
 
 
 def sample(data=STACK):
@@ -34,8 +34,10 @@ def widget(dock):
 
 
 @pytest.fixture
-def running(widget, qtbot):
-    widget.set_options(ENDLESS)
+def running(toy, dock, qtbot):
+    toy.chosen.set()
+    widget = dock(ToyWidget, sample())
+    widget.set_options({"tol": 0, "max_iter": 10**7})
     widget.run_button.click()
     qtbot.waitUntil(lambda: widget.frame is not None and not widget.frame.draft, timeout=60_000)
     return widget
@@ -85,13 +87,13 @@ def test_the_slider_wakes_a_converged_run_and_auto_goes_back(widget, viewer, fin
     assert len(viewer.layers) == 2
 
 
-def test_a_steered_run_forgets_its_focus_when_z_changes(widget, finish):
+def test_a_steered_run_keeps_its_series_choices_until_z_changes(widget, finish):
     widget.run()
     finish(widget)
     widget.tau.slider.setValue(50)
-    assert widget.options()["focus"] == 0
+    assert widget.options()["focus"] == "auto" != widget.options()["boundary"]
     widget.set_options({"z": (7, 10, 13)})
-    assert widget.options()["focus"] == "auto"
+    assert widget.options()["boundary"] == "auto"
 
 
 def test_pause_holds_resume_continues_and_stop_keeps_the_picture(running, viewer, qtbot, finish):

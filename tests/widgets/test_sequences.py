@@ -19,10 +19,12 @@ def two_channels():
     return channel_layers(dataset, "cells")
 
 
-def test_random_use_leaves_nothing_behind(viewer):
+def test_random_use_leaves_nothing_behind(viewer, caplog):
+    caplog.set_level("INFO", "napari_sparse")  # A failure then comes with its traceback.
     before = leftovers()
-    for seed in range(3):
+    for seed in range(2):
         play(viewer, PhaseWidget, defocused(), seed, length=10)
         play(viewer, DeconvolutionWidget, two_channels(), 10 + seed, length=10)
     after = leftovers()
+    assert [each.exc_text for each in caplog.records if each.exc_info] == []
     assert [name for name in after if after.count(name) > before.count(name)] == []

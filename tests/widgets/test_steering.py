@@ -3,22 +3,9 @@
 import numpy as np
 import pytest
 
-from napari_sparse.widgets.base import LiveWidget
-from tests.widgets.toy import AUTOMATIC, GUESS, Toy
+from tests.widgets.toy import AUTOMATIC, GUESS, ToyWidget
 
 DATA = np.random.default_rng(0).random((3, 6, 40, 50), np.float32) + 1
-
-
-class ToyWidget(LiveWidget):
-    method_name = "toy"
-    output_unit = "counts"
-
-
-@pytest.fixture
-def toy(monkeypatch):
-    made = Toy()
-    monkeypatch.setattr("napari_sparse.widgets.source.get_method", lambda _: made)
-    return made
 
 
 @pytest.fixture

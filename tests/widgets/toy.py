@@ -1,6 +1,7 @@
 """A method whose timing and warnings the tests decide."""
 
 import threading
+import time
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from napari_sparse.core.settings import Auto, SolverSettings, option
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Method
 from napari_sparse.solvers.run import Run
+from napari_sparse.widgets.base import LiveWidget
 
 GUESS, AUTOMATIC = 3.0, 1.0
 
@@ -32,6 +34,7 @@ class Shrink(Run):
     def _advance(self):
         while self.data.size > 2**19 and not self.gate.wait(0.01):
             checkpoint()
+        time.sleep(0.001)  # An endless run must not keep the interpreter from the window.
         change = (self.data / np.float32(1 + self.tau) - self.x) / 2
         self.x += change
         return abs(change).max() / abs(self.data).max()
@@ -59,3 +62,10 @@ class Toy(Method):
         if not settings.flip:
             run.warn("The <b>sign</b> is wrong.", flip=True)
         return run
+
+
+class ToyWidget(LiveWidget):
+    """Needs the fixture `toy`, which supplies its method."""
+
+    method_name = "toy"
+    output_unit = "counts"
