@@ -106,6 +106,9 @@ class Reweighted(Run):
         elif self._age == _REWEIGH_EVERY:
             # The quadratic's gradient is linear in u, so this takes the old one's out again.
             self._prior.add_gradient(-self._u, self._gradient)
+            # x is even in u, and a patch of the other sign would be ringed by a dark line.
+            np.negative(self._gradient, out=self._gradient, where=self._u < 0)
+            np.abs(self._u, out=self._u)
             self._reweigh()
         self._age += 1
         self._changes.append(self._descend())

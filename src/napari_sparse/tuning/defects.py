@@ -117,7 +117,11 @@ def _noise_and_step(image: Array) -> tuple[float, float]:
     if len(values) < 2:
         return np.inf, np.inf
     least = 1e-3 * float(values[-1 - len(values) // 20] - values[0])
-    return max(noise_level(rows, [-1]), least), float(np.diff(values).min())
+    # Where photons are few, single ones stand far out of the dark: the tail counts as noise too.
+    beside = (rows[:, 2:] + rows[:, :-2]) / 2
+    rises = (rows[:, 1:-1] - beside)[beside <= np.median(rows[np.isfinite(rows)])]
+    tail = 0.4 * np.quantile(np.nan_to_num(rises), 0.99) if rises.size else 0
+    return max(noise_level(rows, [-1]), least, tail), float(np.diff(values).min())
 
 
 def _some_rows(image: Array) -> Array:

@@ -20,6 +20,8 @@ from napari_sparse.tuning.spectrum import fit_spectrum, laplacian
 # The adaptive prior's τ over the order of the specimen's spectrum, in a plane and in a stack: a
 # steeper spectrum has less in the band that the noise hides. See `benchmarks.fit_deconvolution`.
 _TAU_PER_ORDER = {1: 0.62, 2: 0.62, 3: 0.45}
+# Beyond this order, a spectrum's fall is that of haze and of the specimen's outline.
+_STEEPEST = {1: 2.6, 2: 2.6, 3: 1.8}
 # The best τ over that of the matching Gaussian prior, on average over varied pictures and blurs.
 _SHARES = {"hybrid": 0.75, "hessian": 0.5, "wavelet": 2.0}
 # The share of the fitted Gaussian prior in the hybrid one. TV does the rest of the smoothing.
@@ -86,7 +88,7 @@ def _adaptive_tau(seen: Observation, background: float) -> float:
     height = min(abs(float(np.nanmedian(seen.crops)) - background) / noise, 10)
     signal = max(float(np.var(crops)) - 1, 0)
     points = math.exp(-(height**2)) * signal / (signal + 1)
-    order = min(max(fit.order, 1), 2.6) * min(fit.order, 1) ** (3 * points)
+    order = min(max(fit.order, 1), _STEEPEST[seen.psf.ndim]) * min(fit.order, 1) ** (3 * points)
     return _TAU_PER_ORDER[seen.psf.ndim] * order * excess
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.deconvolution.observation import Observation
@@ -23,6 +24,17 @@ from napari_sparse.tuning.measurement import Measurement
 
 # The deviation at the floor is at least this many photons, which keeps the likelihood smooth.
 _LEAST_NOISE = 0.5
+_MOST_CHECKED = 1_000_000
+
+
+def fine_part(residual: Array) -> Array:
+    """Return some planes of a residual without their smooth part and their wildest values.
+
+    A smooth remainder, as of haze that is not quite the PSF's, does little harm to the detail.
+    """
+    planes = residual.reshape(-1, *residual.shape[-2:])
+    planes = planes[:: planes.size // _MOST_CHECKED + 1]
+    return np.where(planes, planes - ndimage.uniform_filter(planes, (1, 7, 7)), 0).clip(-6, 6)
 
 
 class Blurred(Measurement):

@@ -64,9 +64,11 @@ class Deconvolution(Method[DeconvolutionSettings]):
         """Fit the instrument, choose τ, and return the run."""
         return start(data, settings, inputs)
 
-    def draft(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Run:
-        """Return a run with the PSF as it is given, and the first guess of τ."""
-        return start(data, settings, inputs, draft=True)
+    def draft(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Run | None:
+        """Return a run with the PSF as it is given and a first τ, if either is to be searched."""
+        fits = settings.prior in ("auto", ADAPTIVE) and settings.refine_psf
+        searches = settings.tau == "auto" or (fits and settings.psf_width == "auto")
+        return start(data, settings, inputs, draft=True) if searches else None
 
     def preview(self, data: Any, settings: DeconvolutionSettings, inputs: Values) -> Array | None:
         """Return a Wiener filter's result, where a search is to come."""

@@ -18,7 +18,7 @@ from scipy.interpolate import PchipInterpolator
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.deconvolution.first_tau import guess
-from napari_sparse.methods.deconvolution.measurement import Stabilised
+from napari_sparse.methods.deconvolution.measurement import Stabilised, fine_part
 from napari_sparse.methods.deconvolution.observation import Observation
 from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for, spans_stack
 from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
@@ -26,6 +26,7 @@ from napari_sparse.operators.convolution import Blur, Support, core_widths
 from napari_sparse.priors.adaptive import AdaptivePrior
 from napari_sparse.psf.measured import stretched
 from napari_sparse.solvers.reweighted import Reweighted
+from napari_sparse.tuning.checks import misfit
 from napari_sparse.tuning.samples import typical_boxes
 
 # The prior's deviation for the logarithm of the width, and for the aberration in waves.
@@ -53,7 +54,7 @@ class Fit(NamedTuple):
     settings: Mapping[str, float] = {}
     """The psf_width and the aberration, where they were "auto" and could be fitted."""
     misfit: float = 1.0
-    """The variance that the best PSF leaves unexplained, over that of the noise."""
+    """The fine variance that the best PSF leaves unexplained, over that of the noise."""
     too_wide: bool = False
     """Whether the image has detail that the given PSF could hardly have passed."""
 
@@ -64,7 +65,9 @@ def fit_psf(seen: Observation, settings: DeconvolutionSettings, given: Any) -> F
     diffracts = computed and settings.psf_model != "gaussian" and psf.ndim == 3
     possible = {"aberration": diffracts, "psf_width": computed or _is_resolved(psf)}
     names = [name for name in _SPREADS if possible[name] and getattr(settings, name) == "auto"]
-    if not names or psf.ndim == 1 or np.isfinite(crop := _crop(seen)).sum() < _FEWEST_PIXELS:
+    if not names or psf.ndim == 1:
+        return Fit()
+    if (pixels := int(np.isfinite(crop := _crop(seen)).sum())) < _FEWEST_PIXELS:
         return Fit()
     # A crop does not know its depth, unless it holds most of the planes.
     if computed and len(depths(frame, settings)) > 1 and len(crop) < 0.75 * frame[0]:
@@ -76,35 +79,40 @@ def fit_psf(seen: Observation, settings: DeconvolutionSettings, given: Any) -> F
     # The evidence holds for τ = 1, but points would pass for a narrower PSF under that much.
     tau = min(float(guess(seen, settings.but(tau="auto")).tau), 1)
 
-    def start(values: dict[str, float]) -> Reweighted:
+    def start(values: dict[str, float]) -> tuple[Stabilised, Reweighted]:
         checkpoint("Fitting the PSF")
         if computed:
             tried = psfs_for(frame, settings.but(psf_shape=tuple(shape), **values), None, most=3)
         else:
             tried = [stretched(psf, values.get("psf_width", 1))]
-        measurement = Stabilised(seen, settings, Blur(support, tried), crop)
-        return measurement.solver(AdaptivePrior(measurement.blur, seen.spacing, core), tau, 0)
+        data = Stabilised(seen, settings, Blur(support, tried), crop)
+        return data, data.solver(AdaptivePrior(data.blur, seen.spacing, core), tau, 0)
 
     def value(name: str, deviations: float) -> float:
         step = deviations * _SPREADS[name]
         return round(math.exp(step) if name == "psf_width" else float(step), 3)
 
     @cache
-    def evidence(**values: float) -> tuple[float, float, float]:
-        run = start(values)
+    def trial(**values: float) -> tuple[float, ...]:
+        data, run = start(values)
         run.warm_start(first)
-        return run.solve(_STEPS[psf.ndim][1]).evidence()
+        evidence = run.solve(_STEPS[psf.ndim][1]).evidence()
+        return *evidence, misfit(fine_part(data.residual(run.estimate))) ** 2
 
     found = {name: value(name, 0) for name in names}
-    first = start(found).solve(_STEPS[psf.ndim][0])
+    first = start(found)[1].solve(_STEPS[psf.ndim][0])
     for name in names:
-        tried = [evidence(**found | {name: value(name, each)}) for each in _TRIED]
-        loss, quadratic, complexity = np.transpose(tried)
+        tried = [trial(**found | {name: value(name, each)}) for each in _TRIED]
+        loss, quadratic, complexity, unexplained = np.transpose(tried)
+        if psf.ndim == 3 and name == "psf_width":
+            # The crop's PSF lacks the far haze, which a narrower one would miss less. So the
+            # smooth part of the misfit counts half.
+            loss = (loss + unexplained * pixels / 2) / 2
         cost = loss + quadratic + _COMPLEXITY * complexity
         cost /= _TEMPERATURE * np.median(complexity) + 1
         found[name] = value(name, _posterior_mean(cost))
     too_wide = name == "psf_width" and cost[0] < cost[2] and cost[4] - cost[3] > _STEEP
-    return Fit(found, 2 * loss.min() / np.isfinite(crop).sum(), bool(too_wide))
+    return Fit(found, float(unexplained.min()), bool(too_wide))
 
 
 def _posterior_mean(cost: Array) -> float:

@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.deconvolution.first_tau import guess
 from napari_sparse.methods.deconvolution.floor import find_floor
-from napari_sparse.methods.deconvolution.measurement import Blurred, Convolved, Stabilised
+from napari_sparse.methods.deconvolution.measurement import (
+    Blurred,
+    Convolved,
+    Stabilised,
+    fine_part,
+)
 from napari_sparse.methods.deconvolution.observation import Observation
 from napari_sparse.methods.deconvolution.psf_fit import Fit, fit_psf
 from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for, spans_stack
@@ -30,7 +34,6 @@ _MISFIT, _CORRELATION = 1.4, 0.25
 # A PSF that had to be widened by more than this hints at wrong optics.
 _DOUBTFUL_WIDTH = 1.15
 _USUAL_MISFIT = 1.25
-_CHECKED = 1_000_000
 _DRAFT_MARGIN = 8
 
 
@@ -64,12 +67,11 @@ def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: boo
     settings = settings.but(**fit.settings)
     if computed:
         settings = settings.but(psf_shape=seen.psf.shape[spans:])
-    hurried = draft and asked.tau == "auto"
     varies = computed and len(depths(shape, settings)) > 1
-    if (fit.settings or spans or varies) and not hurried:
+    if (fit.settings or spans or varies) and not draft:
         psfs = psfs_for(shape, settings, given)
     support = support_for(shape, psfs[len(psfs) // 2], settings)
-    if hurried and settings.boundary == "unknown":
+    if draft and settings.boundary == "unknown":
         support = Support.tight(shape, seen.psf, _DRAFT_MARGIN)
 
     automatic = asked.tau == "auto"
@@ -85,7 +87,7 @@ def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: boo
     measurement: Blurred
     if settings.prior == ADAPTIVE:
         measurement = Stabilised(seen, settings, Blur(support, psfs), seen.image)
-        measurement.hurried = hurried
+        measurement.hurried = draft
         if spans:
             planes = measurement.blur.psf.sum(axis=(1, 2))
             measurement.recorded = min(shape[0], len(planes)) * float(planes.max())
@@ -150,10 +152,7 @@ def _check_residual(run: Any, remarks: Remarks) -> None:
     residual = remarks.extras["residual"]
     if not run.converged or residual.ndim < 2 or run.tau > 2 * (run.automatic_tau or run.tau):
         return
-    # A smooth remainder, as of haze that is not quite the PSF's, does little harm to the detail.
-    planes = residual.reshape(-1, *residual.shape[-2:])
-    planes = planes[:: planes.size // _CHECKED + 1].clip(-6, 6)
-    fine = np.where(planes, planes - ndimage.uniform_filter(planes, (1, 9, 9)), 0)
+    fine = fine_part(residual)
     misfit, correlation = checks.misfit(fine), checks.correlation(fine)
     if misfit > _MISFIT or (correlation > _CORRELATION and misfit > 1 / _MISFIT):
         remarks.warn(
