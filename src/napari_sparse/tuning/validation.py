@@ -5,7 +5,7 @@ That needs no noise level, and takes errors of the model into account.
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 from napari_sparse.core.arrays import Array, inner
@@ -60,6 +60,7 @@ class CrossValidation:
     def __init__(self, measurement: Validated) -> None:
         self._measurement = measurement
         self._tv = Tv((1,) * measurement.ndim, periodic=measurement.periodic)
+        self._found: Found | None = None
 
     def tau(self, prior: Prior) -> Found:
         """Return the best weight of a prior."""
@@ -81,10 +82,12 @@ class CrossValidation:
 
         return search(risk, self._measurement.first_epsilon, factor=3).value
 
-    @cached_property
+    @property
     def _slope(self) -> Found:
         """The best weight of TV, which guides that of the priors that start from it."""
-        return self._search(self._tv, self._measurement.first_tau, 3)
+        # Not a cached_property, whose one lock for all instances would stall other threads.
+        self._found = self._found or self._search(self._tv, self._measurement.first_tau, 3)
+        return self._found
 
     def _quadratic_tau(self, prior: Prior) -> Found:
         """Start where m² pulls on the edges as hard as the best TV does.
