@@ -12,11 +12,11 @@ import napari_sparse as ns
 from benchmarks.common import picture, real_data, table
 from napari_sparse.coherent import FourierHologram
 from napari_sparse.methods.coherent import METHOD
-from napari_sparse.operators.differences import Stencil
+from napari_sparse.priors.registry import Tv
 from napari_sparse.simulate.coherent import band_limited, random_phase, shapes
 from napari_sparse.simulate.measures import add_noise, snr
 from napari_sparse.solvers.admm import DataStep
-from napari_sparse.solvers.regularised import regularised
+from napari_sparse.solvers.regularised import solver_for
 
 SIZE = 128
 DECIBELS = 30
@@ -54,11 +54,9 @@ class PartsStep(DataStep):
 
 def smoothed_parts(truth, operator, hologram):
     """Return the best SNR of the magnitude that TV on the real and imaginary parts reaches."""
-    step, stencil = PartsStep(operator, hologram), Stencil.gradient((1, 1), periodic=True)
+    step, prior = PartsStep(operator, hologram), Tv((1, 1), periodic=True)
     start = step.solve(np.zeros((2, *truth.shape)), 1e-3)
-    runs = (
-        regularised("tv", step, stencil, start, tau, 1e-3) for tau in np.geomspace(1e-4, 0.1, 4)
-    )
+    runs = (solver_for(prior, step, start, tau, 1e-3) for tau in np.geomspace(1e-4, 0.1, 4))
     return max(snr(truth, np.hypot(*run.solve(100).estimate)) for run in runs)
 
 

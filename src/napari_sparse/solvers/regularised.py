@@ -1,14 +1,10 @@
 """From a prior to the solver that suits it."""
 
-from collections.abc import Sequence
 from typing import cast
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.operators.differences import Stencil
-from napari_sparse.priors.potentials import Student
 from napari_sparse.priors.registry import Prior
 from napari_sparse.priors.splits import Split
-from napari_sparse.priors.stencil import StencilSplit
 from napari_sparse.solvers.admm import Admm, DataStep, Quadratic
 from napari_sparse.solvers.run import Run
 
@@ -25,36 +21,6 @@ def solver_for(prior: Prior, data: DataStep, start: Array, tau: float, tol: floa
         return Admm(data, split, start, tau, tol)
     first, weight = convex
     return Ladder(data, split, cast(Split, first.split()), weight, start, tau, tol)
-
-
-def stencil_for(prior: str, spacing: Sequence[float], *, periodic: bool) -> Stencil:
-    """Return the L of "tikhonov", "tv", "student" (the gradient), "hessian" or "sparse"."""
-    if prior == "sparse":
-        return Stencil.identity(len(spacing))
-    kind = Stencil.hessian if prior == "hessian" else Stencil.gradient
-    return kind(spacing, periodic=periodic)
-
-
-def regularised(
-    prior: str,
-    data: DataStep,
-    stencil: Stencil,
-    start: Array,
-    tau: float,
-    tol: float,
-    epsilon: float | None = None,
-) -> Run:
-    """Start a solver of ``D(x) + τ·Σ Φ(|Lx|)``, with `data` built for this `stencil`.
-
-    Φ(m) is m² for "tikhonov", log(1 + m²/ε²) for "student", and m for the others.
-    """
-    if prior == "tikhonov":
-        return Quadratic(data, start, tau, tol)
-    if prior == "student":
-        assert epsilon is not None
-        student = StencilSplit(stencil, Student(epsilon))
-        return Ladder(data, student, StencilSplit(stencil), 1 / epsilon, start, tau, tol)
-    return Admm(data, StencilSplit(stencil), start, tau, tol)
 
 
 class Ladder(Run):
