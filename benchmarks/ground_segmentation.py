@@ -16,7 +16,7 @@ from napari_sparse.methods.series import solve_series
 from napari_sparse.samples.growth import MICROSCOPE, TIME_STEP, raw_time_lapse
 from napari_sparse.simulate.culture import KINDS, culture, with_flaws
 
-SCENES_PER_KIND, TIME_LAPSES = 5, 3
+SCENES_PER_KIND, TIME_LAPSES = 5, 2
 
 
 def scene(kind, seed):

@@ -158,6 +158,7 @@ def test_a_series_gets_tracks_and_keeps_the_corrections_of_each_frame(
     assert float(rows[0]["relative_growth_per_h"]) == pytest.approx(np.log(2) / 18, rel=0.5)
     (tracks,) = (each for each in viewer.layers if type(each).__name__ == "Tracks")
     assert len(tracks.data) == len(rows)
+    assert widget.window().minimumSizeHint().height() <= 768
     qtbot.mouseClick(editor.panel.plot, Qt.MouseButton.LeftButton, pos=QPoint(10**4, 50))
     assert viewer.dims.current_step[0] == 3
     click(widget, "Delete", (3, *middle(editor.layer.data[3], editor.layer.selected_label)))

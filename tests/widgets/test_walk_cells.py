@@ -12,7 +12,7 @@ from napari_sparse.widgets.segmentation import SegmentationWidget
 
 # The upper left of the field, with the edge of its stop, and places in it.
 REGION = [[40, 40], [680, 680]]
-LARGE_CELL, ITS_NUCLEUS = (290, 490), (330, 510)
+LARGE_CELL, SPINDLE = (330, 510), (348, 368)
 
 
 def rows_of(path):
@@ -52,7 +52,7 @@ def test_hela_to_a_corrected_table(real_data, viewer, dock, finish, shoot, qtbot
 
     cut = editor.book.coordinates()[0][found["cut"]].astype(int)
     on_the_rim = next(tuple(each) for each in cut if editor.layer.data[tuple(each)])
-    assert [click("Split", ITS_NUCLEUS), click("Merge", ITS_NUCLEUS)] == [1, 0]
+    assert [click("Split", LARGE_CELL), click("Merge", SPINDLE)] == [1, 0]
     assert click("Delete", on_the_rim) == -1
     cell = editor.layer.data == editor.layer.data[LARGE_CELL]
     segment.sliders["threshold"].setValue(30)
@@ -64,7 +64,7 @@ def test_hela_to_a_corrected_table(real_data, viewer, dock, finish, shoot, qtbot
     corrected = editor.layer.data.copy()
     segment.save_table(tmp_path / "cells.csv")
     segment.experiment.save_result(tmp_path / "cells.ome.tif")
-    assert "by hand" in ns.read(tmp_path / "cells.ome.tif").metadata["notes"][-1]
+    assert ns.read(tmp_path / "cells.ome.tif").metadata["corrected_by_hand"]
 
     viewer.layers.clear()
     for name in "phase.ome.tif", "cells.ome.tif":

@@ -21,13 +21,12 @@ from napari_sparse.widgets.cells.book import CellBook, Corrections
 from napari_sparse.widgets.cells.editor import CellEditor
 from napari_sparse.widgets.cells.sliders import Sliders
 from napari_sparse.widgets.control import Premises
-from napari_sparse.widgets.controls import button, compact
+from napari_sparse.widgets.controls import button, column, compact
 from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.layers import axes_of, own_metadata
 from napari_sparse.widgets.outputs import View
 
 _PHASES = ("phase", "phase (all frames)")
-_CORRECTED = "Some cells were corrected by hand, which the recipe does not repeat."
 
 
 class SegmentationWidget(LiveWidget):
@@ -54,8 +53,10 @@ class SegmentationWidget(LiveWidget):
         help = "Write the table of the labels on screen as CSV."
         self.save_button = button("Save table", help, self._ask_to_save)
         buttons = self.auto_button, self.undo_button, self.discard_button, self.save_button
-        self.footer.insertWidget(2, self.editor.tools)
-        self.footer.insertWidget(3, compact(*buttons))
+        rows = self.form.layout()
+        rows.insertWidget(
+            rows.indexOf(self.form.more), column(self.editor.tools, compact(*buttons))
+        )
         for unused in self.tau, self.plot, self.progress, self.pause_button:
             unused.hide()
         self.form.changed.connect(self._setting_changed)
@@ -105,7 +106,7 @@ class SegmentationWidget(LiveWidget):
         metadata["warnings"] = self._warnings(book)
         growth = {name: getattr(book.settings, name) for name in self.display_options}
         metadata["recipe"]["steps"][-1]["settings"] |= growth
-        metadata["notes"] = [*metadata.get("notes", ()), *[_CORRECTED] * book.corrected]
+        metadata["corrected_by_hand"] = book.corrected
         data = self.editor.layer.data.reshape(book.output.data.shape)
         return replace(book.output, data=data, metadata=metadata)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtWidgets import QMainWindow
 
 from napari_sparse.widgets.cells.book import CellBook, Index
 from napari_sparse.widgets.cells.table import CellTable
@@ -69,14 +70,12 @@ class CellEditor(QObject):
     def show_table(self) -> None:
         """Put the table's dock in the window, or back there."""
         if self.panel.parent() is None:
-            dock = self._viewer.window.add_dock_widget(self.panel, name="Cells", area="bottom")
-            # The docks at the sides keep their height, and the table lies beneath the picture.
-            dock.parent().setCorner(
-                Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea
-            )
-            dock.parent().setCorner(
-                Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea
-            )
+            window = self.tools.window()
+            if isinstance(window, QMainWindow):
+                # The docks at the sides keep their height, and the table lies beneath the picture.
+                window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
+                window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
+            self._viewer.window.add_dock_widget(self.panel, name="Cells", area="bottom")
         self.panel.parent().show()
 
     def update(self, frames: list[Index] | None = None) -> None:
