@@ -43,6 +43,9 @@ class Sliders(dict[str, QSlider]):
         """Start again, for another image."""
         self.reset()
         self._automatic.clear()
+        for slider in self.values():
+            slider.setValue(0)
+            slider.setEnabled(False)
 
     def centre(self, step: Values) -> None:
         """Centre the sliders on the values that a recipe's step chose."""
