@@ -40,7 +40,9 @@ class Phase(Method[PhaseSettings]):
         return stages(data, settings, inputs).start()
 
     def draft(self, data: Any, settings: PhaseSettings, inputs: Values) -> Run | None:
-        """Return the weak-object model's run, which needs no fit."""
+        """Return the weak-object model's run, where there is a fit or a search to wait for."""
+        if settings.tau != "auto" and settings.model in ("tie", "ctf"):
+            return None
         return draft_run(data, settings, inputs)
 
     def upgrade(self, options: Values, recipe_format: int) -> Values:

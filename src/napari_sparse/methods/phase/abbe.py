@@ -16,7 +16,7 @@ from napari_sparse.methods.phase.choice import Choices
 from napari_sparse.methods.phase.dense import groups
 from napari_sparse.methods.phase.drift import find_drift
 from napari_sparse.methods.phase.fit import Fit, Stack
-from napari_sparse.methods.phase.instrument import identify, polish
+from napari_sparse.methods.phase.instrument import filled_pupil, identify, polish
 from napari_sparse.methods.phase.measurement import Diagonal
 from napari_sparse.methods.phase.named import MODEL_ERROR, Named, finisher
 from napari_sparse.methods.phase.planes import marked_background, prepare
@@ -79,7 +79,8 @@ class Abbe(Choices):
         stack.shifts = self._drift()
         rings = Rings(self._sample(_SAMPLE).intensity, stack.shifts, stack.noise)
         self.fit = fit = Fit(stack, rings, self._optics(rings), settings.intensity == "uniform")
-        if fit.relief > _TALLEST and settings.model == "auto":
+        tall = fit.relief > _TALLEST and not checks.matched(fit.optics)
+        if tall and settings.model == "auto":
             return self._classic("ctf" if settings.optics.source else "tie")
         coherent = settings.model == "auto" and fit.coherent and not settings.optics.source
         coherent = coherent and len(set(stack.defocus)) > 2 and settings.background != "substrate"
@@ -87,7 +88,7 @@ class Abbe(Choices):
             return self._classic("fresnel")
         checkpoint("Finding the substrate")
         substrate = Substrate(fit, self.marked)
-        mode = self.resolve("background", "offset" if fit.relief > _TALLEST else "substrate")
+        mode = self.resolve("background", "offset" if tall else "substrate")
         held = mode == "substrate"
         gains, shifts = held and settings.equalize, held and settings.align
         fit.solve(substrate if held else None, gains=gains, shifts=shifts)
@@ -170,6 +171,10 @@ class Abbe(Choices):
             foci, given = [], settings.focus * unit
         if free or foci:
             found = identify(rings, optics, stack.defocus - given, free, foci)
+            if free and not settings.na:
+                defocus = stack.defocus - (given or self.calmest)
+                if radius := filled_pupil(found, rings, optics, defocus):
+                    checks.condenser(self, replace(optics, pupil=radius, source=radius))
             part = replace(self._sample(_TRIAL), defocus=stack.defocus - given)
             found = polish(found, part, rings, optics, free, foci)
             self.sources = found.sources
@@ -224,7 +229,7 @@ class Abbe(Choices):
             checks.reversed_z(self, settings)
         elif held and self.marked is None and not substrate.exists():
             checks.no_substrate(self)
-        checks.condenser(self, settings, fit.optics)
+        checks.condenser(self, fit.optics)
         checks.condenser_known(self, fit.optics, self.sources)
         checks.noise(self, fit.noise, fit.curvature.gram, fit.curvature.period, substrate.height)
         checks.residual(self, fit.unexplained())

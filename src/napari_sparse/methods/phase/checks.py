@@ -33,9 +33,14 @@ def units(remarks: Remarks, settings: PhaseSettings, defocus: Array) -> None:
         )
 
 
-def condenser(remarks: Remarks, settings: PhaseSettings, optics: Optics) -> None:
+def matched(optics: Optics) -> bool:
+    """Return whether the condenser is about as wide as the objective."""
+    return optics.source > _MATCHED * optics.pupil
+
+
+def condenser(remarks: Remarks, optics: Optics) -> None:
     """Warn of a condenser that is about as wide as the objective."""
-    if optics.source > _MATCHED * optics.pupil:
+    if matched(optics):
         remarks.warn(
             "The condenser is about as wide as the objective, so defocus hardly shows the phase, "
             "and heights and masses are unreliable. Close the condenser's aperture to half of "

@@ -71,6 +71,15 @@ def identify(
     return Instrument(radius, focus, (float(span.min()), float(span.max())), cost(radius, focus))
 
 
+def filled_pupil(found: Instrument, rings: Rings, optics: Optics, defocus: Array) -> float | None:
+    """Return the radius of a pupil that the source fills, if that explains the planes better."""
+    radii = _radii(optics, np.ptp(defocus) / 2, rings.side)
+    # No objective is narrower than this.
+    radii = radii[radii * optics.sine > 2 * _STEP].tolist()
+    costs = [rings.fit(replace(optics, pupil=r, source=r), defocus).cost for r in radii]
+    return radii[np.argmin(costs)] if costs and min(costs) < found.cost - _DOUBT else None
+
+
 def polish(
     found: Instrument, stack: Stack, rings: Rings, optics: Optics, source: bool, foci: list[float]
 ) -> Instrument:

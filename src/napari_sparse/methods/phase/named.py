@@ -64,7 +64,7 @@ class Named(Choices):
             measurement = self._approach(measurement)
         pilot = measurement.start[tuple(map(slice, planes.shape))]
         checks.units(self, settings, planes.defocus)
-        checks.condenser(self, settings, self.optics)
+        checks.condenser(self, self.optics)
         measurement.finish = self._finisher(pilot)
         return self.run(measurement, planes.lit)
 
