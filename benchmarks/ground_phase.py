@@ -8,11 +8,14 @@ import skimage
 import tifffile
 from scipy import ndimage
 
-from benchmarks.common import real_data
+import napari_sparse as ns
+from benchmarks.common import real_data, table
+from benchmarks.ground import DRAWS, SEEDS, Trial, summary
+from napari_sparse.methods.segmentation.uncertainty import summed_phase_error
 from napari_sparse.simulate.bright_field import BrightField
 from napari_sparse.simulate.phase import dish, round_cell
 
-SIDE, MARGIN = 256, 32
+SCENES, SIDE, MARGIN = 25, 256, 32
 # Each objective's NA, with the pixel sizes in µm that usual cameras give behind it.
 OBJECTIVES = [(0.4, 0.325), (0.45, 0.55), (0.5, 0.325), (0.75, 0.325), (0.8, 0.275), (0.95, 0.22)]
 PLANES = [
@@ -116,3 +119,65 @@ def mass_errors(scene, phase):
     whole = whole_cells(scene.labels)
     found, true = (ndimage.sum_labels(each, scene.labels, whole) for each in (phase, scene.phase))
     return 100 * (found / true - 1)
+
+
+def covered(scene, phase):
+    """Return whether two error bars cover each whole cell's true mass."""
+    present = np.unique(scene.labels[scene.labels > 0])
+    errors = np.abs(ndimage.sum_labels(phase - scene.phase, scene.labels, present))
+    inside = errors <= 2 * summed_phase_error(phase, scene.labels)
+    return inside[np.isin(present, whole_cells(scene.labels))]
+
+
+def retrieve(scene, seed, noise_seed=None):
+    stack = scene.scope.expose(scene.light, seed, noise_seed)
+    return ns.retrieve_phase(stack, **scene.scope.optics)
+
+
+def spread(scene, seed):
+    """Return the range of the whole cells' total mass over draws of noise, drift and flicker."""
+    whole = np.isin(scene.labels, whole_cells(scene.labels))
+    totals = [retrieve(scene, seed, draw).data[whole].sum() for draw in range(DRAWS)]
+    return f"{100 * np.ptp(totals) / scene.phase[whole].sum():.1f}%"
+
+
+def report():
+    rows, trials, errors, bars, first = [], [], [], [], None
+    for seed in SEEDS:
+        if len(rows) == SCENES:
+            break
+        if len(whole_cells((drawn := scene(seed)).labels)) < 3:
+            continue
+        first = first or (drawn, seed)
+        result, scope = retrieve(drawn, seed), drawn.scope
+        errors.append(np.abs(mass_errors(drawn, result.data)))
+        bars.append(covered(drawn, result.data))
+        trials.append(Trial(np.median(errors[-1]), bool(result.warnings)))
+        fitted = result.recipe["steps"][0]["settings"]["condenser_na"]
+        optics = [f"{scope.na:.2f}", f"{scope.condenser_na:.2f} / {fitted:.2f}", len(scope.z)]
+        cover = round(100 * np.mean(drawn.labels > 0))
+        rows.append([drawn.kind, cover, *optics, trials[-1].error, len(result.warnings)])
+    within = sum(each.error <= 3 for each in trials)
+    targets = [
+        ["Fields whose median error is at most 3%", "all", f"{within} of {len(trials)}"],
+        ["90th percentile over all cells (%)", "≤ 8", np.percentile(np.concatenate(errors), 90)],
+        ["Cells within two error bars (%)", "≥ 85", 100 * np.concatenate(bars).mean()],
+    ]
+    header = ["Cells", "Cover, %", "NA", "Condenser, true / fitted", "Planes"]
+    return f"""## Proving ground: dry mass
+
+Default runs with only `na` given, on {SIDE}² fields of the simulated microscope: 10⁴ photons, drift
+of up to 2 pixels, flicker, dust, vignetting, and a focus up to 0.5 µm off. The specimens are round
+cells of up to 6 rad, cells cut from the real images of Vicar et al., and parts of those images with
+their own background. A field's error is the median over its whole cells, on the true outlines.
+
+{summary(trials, unit="%", good=3, gross=10, spread=spread(*first))}
+
+{table(["Measure", "Target", "Measured"], targets)}
+
+{table([*header, "Median error, %", "Warnings"], rows)}
+"""
+
+
+if __name__ == "__main__":
+    print(report())

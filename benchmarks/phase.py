@@ -1,16 +1,15 @@
-"""Phase retrieval: the protocol of Bostan (2016), real microscopes, and speed."""
-
-import time
+"""Phase retrieval: the protocol of Bostan (2016), and real microscopes."""
 
 import numpy as np
+import skimage
 import tifffile
 from scipy import ndimage
 
 import napari_sparse as ns
-from benchmarks.common import fft_pair, picture, real_data, seconds, table
+from benchmarks.common import picture, real_data, table
 from napari_sparse.methods.phase import METHOD
 from napari_sparse.simulate.measures import add_noise, snr
-from napari_sparse.simulate.phase import cells, defocus_stack
+from napari_sparse.simulate.phase import defocus_stack
 
 OPTICS = {"z": (-300, -50, 0, 50, 300), "wavelength": 0.632, "pixel_size": 2.0}
 PLAIN = {"model": "tie", "boundary": "periodic", "background": "none", "align": False, "focus": 0}
@@ -20,6 +19,7 @@ HELA_GAPS = [
     *[(308, 328), (480, 194), (607, 433), (577, 588), (580, 773), (677, 586), (958, 352)],
     *[(947, 811), (964, 1033), (983, 417), (1060, 755), (1036, 598), (1090, 560)],
 ]
+LASER_SUBSETS = [3, 5, 7], [2, 4, 5, 6, 8], [1, 5, 9]
 PICTURES = ["camera", "cell", "coins", "moon", "astronaut", "brick", "immunohistochemistry"]
 
 
@@ -87,9 +87,10 @@ def defaults():
     return table(["Picture", "20 dB", "30 dB", "40 dB", "Cut field, 30 dB"], rows), summary
 
 
-def zuo_pair(folder, name, z):
+def zuo_pair(folder, name, z, step=1):
     stack = [tifffile.imread(folder / f"{name}_{plane}.tif") for plane in ("I0", "Iz")]
-    return ns.retrieve_phase(stack, z=(0, z), wavelength=0.55, pixel_size=0.2325).data
+    stack = skimage.transform.downscale_local_mean(np.array(stack), (1, step, step))
+    return ns.retrieve_phase(stack, z=(0, z), wavelength=0.55, pixel_size=0.2325 * step).data
 
 
 def lens_heights(phase, pitch=324):
@@ -117,13 +118,18 @@ def background_spread(phase, bare):
     return 100 * (high - low) / (np.percentile(phase, 99.9) - np.median(phase[bare]))
 
 
-def mouthaan(folder):
-    z = (-140, -80, -30, -10, 0, 10, 20, 30, 50, 100, 160)
+def mouthaan(folder, planes=slice(None), step=1):
+    z = np.array([-140, -80, -30, -10, 0, 10, 20, 30, 50, 100, 160])
     stack, flat, mask = (
-        tifffile.imread(folder / f"{n}.tif") for n in ("stack", "reference", "mask")
+        tifffile.imread(folder / f"{n}.tif")[..., ::step, ::step]
+        for n in ("stack", "reference", "mask")
     )
-    optics = {"wavelength": 0.532, "pixel_size": 0.16, "reverse_z": True}
-    return ns.retrieve_phase(stack, z=z, flat=flat, **optics), mask < 128
+    optics = {"wavelength": 0.532, "pixel_size": 0.16 * step, "reverse_z": True}
+    return ns.retrieve_phase(stack[planes], z=z[planes], flat=flat, **optics), mask < 128
+
+
+def peak(result):
+    return f"{result.data.max():.1f}{' (warns)' if result.warnings else ''}"
 
 
 def real_microscopes():
@@ -136,7 +142,7 @@ def real_microscopes():
     return [
         [
             "Microlenses, centre to rim (rad)",
-            "125 ± 10%",
+            "125 ± 5%",
             f"{min(heights):.0f} to {max(heights):.0f}",
         ],
         [
@@ -149,27 +155,11 @@ def real_microscopes():
             "< 10",
             background_spread(result.data, outside),
         ],
-    ]
-
-
-def speed():
-    phase, _ = cells((1152, 1152), radius=20, count=40)
-    phase += 0.5 * picture("camera", 1152)
-    stack = add_noise(defocus_stack(phase, **OPTICS)[:, 64:-64, 64:-64], 30)
-    rows = []
-    for boundary in "periodic", "unknown":
-        run = start(stack, **OPTICS, model="tie", prior="tv", tau=0.01, boundary=boundary)
-        ratio = seconds(run.step, 41)
-        rows.append(
-            [f"TV step, {boundary} boundary (FFT pairs)", "≤ 2.5", ratio / fft_pair((1024, 1024))]
-        )
-    times = [time.perf_counter()]
-    ns.retrieve_phase(stack, **OPTICS, callback=lambda run: times.append(time.perf_counter()))
-    total, pair = time.perf_counter() - times[0], fft_pair((1024, 1024))
-    return [
-        *rows,
-        ["First image of a default run (FFT pairs)", "≤ 30", (times[1] - times[0]) / pair],
-        ["Whole default run (FFT pairs)", "≤ 3000", round(total / pair)],
+        [
+            "Its peak (rad) from all planes, ±20, ±40 with ±10, and ±90 µm",
+            "within 10%, or warns",
+            ", ".join([peak(result), *(peak(mouthaan(laser, each)[0]) for each in LASER_SUBSETS)]),
+        ],
     ]
 
 
@@ -179,15 +169,15 @@ def report():
 
 The protocol is that of Bostan (2016, section 5.5.1): a 256² phase of 0 to 1 rad, 2 µm pixels,
 632 nm light, planes at 0, ±50 and ±300 µm, white noise. Scores are SNR in dB with only an offset
-removed, for one draw of the noise. Speed is measured on five 1024² planes. The HeLa background is
+removed, for one draw of the noise. The HeLa background is
 13 model-labelled discs in the gaps between cells; the laser stack's lies outside its author's
 outline.
 
-{table(["Measure", "Target", "Measured"], summary + real_microscopes() + speed())}
+{table(["Measure", "Target", "Measured"], summary + real_microscopes())}
 
 Defaults / weighted TIE-TV with τ tuned on the truth / our choices with τ tuned on the truth. The
-cut field is the middle of a 384² scene, so it is not periodic. The uneven background of `cell`
-counts as signal here, so the default loses there when it flattens it.
+cut field is the middle of a 384² scene, so it is not periodic. An uneven background counts as
+signal here, so the default loses where it takes one for substrate.
 
 {by_picture}
 

@@ -5,10 +5,13 @@ import time
 import numpy as np
 
 import napari_sparse as ns
-from benchmarks.common import picture, seconds, table
+from benchmarks.common import fft_pair, picture, seconds, table
 from benchmarks.phase import OPTICS, PLAIN, score, start
+from napari_sparse.methods.phase import METHOD
+from napari_sparse.methods.series import shared_choices
+from napari_sparse.simulate.bright_field import BrightField
 from napari_sparse.simulate.measures import add_noise
-from napari_sparse.simulate.phase import defocus_stack
+from napari_sparse.simulate.phase import defocus_stack, dish, round_cell
 
 TAU = 0.001
 
@@ -75,6 +78,31 @@ def timed(function):
     return function(), time.perf_counter() - begin
 
 
+def default_run():
+    """Time the default on cells in partially coherent light, tiled up from a small dish."""
+    scope = BrightField(oversampling=1, margin=16, drift=1)
+    light = scope.light(dish((264, 264), 0.5, lambda rng: round_cell(20, 3, rng))[0])
+    stack, large = (scope.expose(np.tile(light, (1, n, n))) for n in (4, 8))
+    ns.retrieve_phase(stack[:, :96, :96], **scope.optics)
+    times = [time.perf_counter()]
+    first = ns.retrieve_phase(
+        stack, **scope.optics, callback=lambda _: times.append(time.perf_counter())
+    )
+    middle = time.perf_counter()
+    ns.retrieve_phase(stack, **scope.optics, **shared_choices(METHOD, first.recipe["steps"][0]))
+    whole, later, pair = middle - times[0], time.perf_counter() - middle, fft_pair((1024, 1024))
+    settings = METHOD.settings.create(scope.optics)
+    draft = timed(lambda: METHOD.draft(large[:, :2048, :2048], settings, {}).solve(1))[1]
+    rows = [
+        ["First image (FFT pairs)", "≤ 30", round((times[1] - times[0]) / pair)],
+        ["A step while τ is steered (FFT pairs)", "≤ 2.5", np.median(np.diff(times[2:])) / pair],
+        ["Whole default run (FFT pairs)", "≤ 3000", round(whole / pair)],
+        ["A later frame of a series, as a share of the first", "≤ 0.5", later / whole],
+        ["τ is live on a draft of 2048² (s)", "≤ 1.5", draft],
+    ]
+    return table(["Five 1024² planes of cells", "Target", "Measured"], rows, digits=2)
+
+
 def report():
     truth = picture("camera", 1024)
     stack = add_noise(defocus_stack(truth, **OPTICS), 40)
@@ -109,6 +137,8 @@ light, and its transfer function differs from this simulation's, so compare its 
 SNR.
 
 {table(["Solver", "Step (ms)", "Steps", "Whole run (s)", "SNR (dB)"], rows, digits=2)}
+
+{default_run()}
 """
 
 

@@ -82,17 +82,17 @@ def test_noise_free_planes():
 
 def test_real_microlenses_have_the_makers_height(real_data):
     heights = benchmark.lens_heights(benchmark.zuo_pair(real_data / "tie-zuo", "microlens", -1))
-    assert heights == pytest.approx([125] * 6, rel=0.1)
+    assert heights == pytest.approx([125] * 6, rel=0.06)
 
 
 def test_real_hela_cells_are_bright_on_a_flat_background(real_data):
-    phase = benchmark.zuo_pair(real_data / "tie-zuo", "hela", 2.5)
+    phase = benchmark.zuo_pair(real_data / "tie-zuo", "hela", 2.5, step=2).repeat(2, 0).repeat(2, 1)
     assert 2.5 < np.percentile(phase, 99.9) < 4
     assert benchmark.background_spread(phase, benchmark.bare_substrate(phase.shape)) < 10
 
 
 def test_real_laser_stack_finds_its_focus_and_a_flat_background(real_data):
-    result, outside = benchmark.mouthaan(real_data / "tie-mouthaan")
+    result, outside = benchmark.mouthaan(real_data / "tie-mouthaan", [2, 4, 5, 6, 8], step=2)
     assert result.recipe["steps"][0]["settings"]["focus"] == pytest.approx(10, abs=3)
     assert result.data.max() > 4.5
     assert benchmark.background_spread(result.data, outside) < 10

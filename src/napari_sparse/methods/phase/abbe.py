@@ -16,7 +16,7 @@ from napari_sparse.methods.phase.choice import Choices
 from napari_sparse.methods.phase.dense import groups
 from napari_sparse.methods.phase.drift import find_drift
 from napari_sparse.methods.phase.fit import Fit, Stack
-from napari_sparse.methods.phase.instrument import filled_pupil, identify, polish
+from napari_sparse.methods.phase.instrument import identify, may_fill_pupil, polish
 from napari_sparse.methods.phase.measurement import Diagonal
 from napari_sparse.methods.phase.named import MODEL_ERROR, Named, finisher
 from napari_sparse.methods.phase.planes import marked_background, prepare
@@ -93,7 +93,7 @@ class Abbe(Choices):
         gains, shifts = held and settings.equalize, held and settings.align
         fit.solve(substrate if held else None, gains=gains, shifts=shifts)
         # Many planes that agree with each other, but not with the springs, show no flat substrate.
-        agreed = len(stack.defocus) > 3 and fit.unexplained() < checks.UNEXPLAINED / 2
+        agreed = len(stack.defocus) > 3 and fit.unexplained() < checks.UNEXPLAINED
         if coherent and agreed and self.marked is None and fit.flattened() > checks.FLATTENED:
             return self._classic("fresnel")
         measurement = self._measurement(held)
@@ -171,10 +171,9 @@ class Abbe(Choices):
             foci, given = [], settings.focus * unit
         if free or foci:
             found = identify(rings, optics, stack.defocus - given, free, foci)
-            if free and not settings.na:
-                defocus = stack.defocus - (given or self.calmest)
-                if radius := filled_pupil(found, rings, optics, defocus):
-                    checks.condenser(self, replace(optics, pupil=radius, source=radius))
+            defocus = stack.defocus - (given if not foci else self.calmest)
+            if free and not settings.na and may_fill_pupil(found, rings, optics, defocus):
+                checks.condenser_may_fill(self)
             part = replace(self._sample(_TRIAL), defocus=stack.defocus - given)
             found = polish(found, part, rings, optics, free, foci)
             self.sources = found.sources
@@ -229,7 +228,8 @@ class Abbe(Choices):
             checks.reversed_z(self, settings)
         elif held and self.marked is None and not substrate.exists():
             checks.no_substrate(self)
-        checks.condenser(self, fit.optics)
+        widest = self.sources[1] if len(set(self.stack.defocus)) > 2 else fit.optics.source
+        checks.condenser(self, replace(fit.optics, source=widest))
         checks.condenser_known(self, fit.optics, self.sources)
         checks.noise(self, fit.noise, fit.curvature.gram, fit.curvature.period, substrate.height)
         checks.residual(self, fit.unexplained())

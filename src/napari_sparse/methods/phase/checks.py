@@ -17,7 +17,7 @@ _MATCHED = 0.85
 _DOUBT, _NOISE = 0.04, 0.05
 # Shares of all contrast, and of its slow part, that may stay unexplained. On the proving ground
 # they stay below 0.13 and 0.05.
-UNEXPLAINED, FLATTENED = 0.2, 0.15
+UNEXPLAINED, FLATTENED = 0.15, 0.15
 
 
 def units(remarks: Remarks, settings: PhaseSettings, defocus: Array) -> None:
@@ -46,6 +46,14 @@ def condenser(remarks: Remarks, optics: Optics) -> None:
             "and heights and masses are unreliable. Close the condenser's aperture to half of "
             "the objective's."
         )
+
+
+def condenser_may_fill(remarks: Remarks) -> None:
+    """Ask for the objective's aperture, if the planes would fit one that the condenser fills."""
+    remarks.warn(
+        "The planes would also fit a condenser as wide as the objective, which hides most of the "
+        "phase. Give na, and close the condenser's aperture to half of it."
+    )
 
 
 def condenser_known(remarks: Remarks, optics: Optics, sources: tuple[float, float]) -> None:

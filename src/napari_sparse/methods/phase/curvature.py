@@ -73,6 +73,10 @@ class Curvature:
         self.stiffness = float(self.gram[self.period**-2 >= SQUARES].max())
         """The springs that are as stiff as the data at the `period`."""
 
+    def error_power(self) -> Array:
+        """Return the spectrum of the noise in the fitted phase, for planes of unit noise."""
+        return self.gram / (self.gram + self._precision[0] + 1e-30) ** 2
+
     def shear(self, slopes: Array, contrast: Array) -> None:
         """Take in each plane's `Misfit.slopes` and weighted variance.
 

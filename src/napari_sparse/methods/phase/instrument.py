@@ -71,13 +71,13 @@ def identify(
     return Instrument(radius, focus, (float(span.min()), float(span.max())), cost(radius, focus))
 
 
-def filled_pupil(found: Instrument, rings: Rings, optics: Optics, defocus: Array) -> float | None:
-    """Return the radius of a pupil that the source fills, if that explains the planes better."""
+def may_fill_pupil(found: Instrument, rings: Rings, optics: Optics, defocus: Array) -> bool:
+    """Return whether some objective that the source fills would explain the planes as well."""
     radii = _radii(optics, np.ptp(defocus) / 2, rings.side)
     # No objective is narrower than this.
     radii = radii[radii * optics.sine > 2 * _STEP].tolist()
     costs = [rings.fit(replace(optics, pupil=r, source=r), defocus).cost for r in radii]
-    return radii[np.argmin(costs)] if costs and min(costs) < found.cost - _DOUBT else None
+    return bool(costs) and min(costs) < found.cost + _DOUBT
 
 
 def polish(

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from napari_sparse.methods.phase.fit import Fit
 
 # Curvature is noise up to this many times that of the calmest twentieth of the field.
-_CALM = 2.5
+_CALM, _CALMEST = 2.5, 0.05
 # Where there is less substrate than this share, its gaps are too narrow to look calm.
 _SCARCE = 0.2
 # The weights, beside 1 for calm substrate, of a narrow gap, of a calm hollow at any level, of what
@@ -33,6 +33,8 @@ _MODEL_SCATTER = 0.003
 _STIFF = 100.0
 # Substrate is this much flatter than the objects on it, and takes this share of the field.
 _FLATTER, _LEAST_SHARE = 0.15, 0.01
+# Or it is narrow gaps: within this share of the height of zero, over this share of the field.
+_GAP, _LEAST_GAPS = 0.02, 0.06
 
 
 class Substrate:
@@ -48,7 +50,7 @@ class Substrate:
 
     def __init__(self, fit: "Fit", marked: Array | None) -> None:
         self._fit, self._inside, self._marked = fit, fit.inside, marked is not None
-        width = fit.curvature.period / 28
+        self._width = width = fit.curvature.period / 28
         self._blur = np.exp(np.float32(-2 * (np.pi * width) ** 2) * fit.basis.squared_frequency())
         self._sign, self._soft = 1, 0.0
         self.look()
@@ -66,10 +68,23 @@ class Substrate:
         floor, typical = np.percentile(self._sample(energy), [5, 95]) ** 0.5 + 1e-9
         self._flat = bool(floor < _FLATTER * typical)
         self.height = float(np.ptp(np.percentile(self._sample(self.level), [1, 99]))) + 1e-6
-        energy = (energy / np.float32(_CALM * max(floor, _MODEL_SCATTER * typical)) ** 2).clip(
-            max=1e3
+        # In a crowded field even the calmest twentieth is cells.
+        floor = np.clip(floor, _MODEL_SCATTER * typical, max(_CALMEST * typical, self._noise()))
+        energy = (energy / np.float32(_CALM * floor) ** 2).clip(max=1e3)
+        self.calm = (
+            self._inside / (1 + energy**2) * _within(energy, 4) + np.float32(1e-4) * self._inside
         )
-        self.calm = self._inside / (1 + energy**2) * _within(energy, 4)
+        # Smoothing would fill in the narrow gaps, when there are no others.
+        self._crowded = float(np.clip(1.5 - self._sample(self.calm).mean() / _CALMEST, 0, 1))
+        self.level += 0.8 * self._crowded * (self._fit.x[0] - self.level)
+
+    def _noise(self) -> float:
+        """Return the curvature that noise alone gives the smoothed phase."""
+        fit, squared = self._fit, 4 * np.pi**2 * SQUARES
+        passed = (
+            squared * np.exp(-squared * self._width**2 / 2)
+        ) ** 2 * fit.curvature.error_power()
+        return fit.noise * float(np.pi * np.sum(passed * np.gradient(SQUARES))) ** 0.5
 
     def negative(self) -> bool:
         """Return whether the objects lie below a truly flat substrate."""
@@ -80,7 +95,8 @@ class Substrate:
     def exists(self) -> bool:
         """Return whether the field has bare substrate, or hardly anything else."""
         share = self._sample(self.bare * self.calm).mean()
-        return bool(share > (_LEAST_SHARE if self._flat else 2 * _SCARCE))
+        gaps = np.mean(np.abs(self._sample(self._fit.x[0])) < _GAP * self.height)
+        return bool(share > (_LEAST_SHARE if self._flat else 2 * _SCARCE) or gaps > _LEAST_GAPS)
 
     def begin(self) -> None:
         """Find on which side the objects lie, and a first substrate, with ever stiffer springs."""
@@ -94,12 +110,18 @@ class Substrate:
         fit.x[0] += self._hold(soft, self.bare)
         self.look()
         self._sign = -1 if self.negative() else 1
-        self._search([(soft, 1.5), ((soft * _STIFF / 10) ** 0.5, 1.5), (_STIFF / 10, 1.5)])
+        self._search(
+            [(soft, 1)] * self._extra()
+            + [(soft, 1.5), ((soft * _STIFF / 10) ** 0.5, 1.5), (_STIFF / 10, 1.5)]
+        )
 
     def renew(self) -> None:
         """Search again, after the fit has moved."""
         self.look()
-        self._search([(_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)])
+        self._search(
+            [(_STIFF / 100, 1)] * (self._extra() // 2)
+            + [(_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)]
+        )
 
     def finish(self) -> None:
         """Take away what is left, evenly from both sides, down to the period of a small cell."""
@@ -109,6 +131,10 @@ class Substrate:
             self._weigh(self.level, 2.5)
         stiffness = max(fit.curvature.stiffness / fit.noise**2, _STIFF)
         fit.x[0] += self._hold(stiffness, (_MARKED if self._marked else 1) * self.bare)
+
+    def _extra(self) -> int:
+        """Return the further stages that it takes to sink to the few gaps of a crowded field."""
+        return round(6 * self._crowded)
 
     def _search(self, stages: list[tuple[float, float]]) -> None:
         """Go through stages of a stiffness, and a tolerance in units of the scatter."""
