@@ -19,8 +19,8 @@ import numpy as np
 from scipy.special import j1
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
+from napari_sparse.operators import bright_field_kernels as kernels
 from napari_sparse.operators.fourier import Basis, Periodic, fft2, ifft2
 
 # Radial functions are tabulated at these |f|², up to the corner of the spectrum. They are even in
@@ -112,7 +112,9 @@ def on_grid(table: Array, basis: Basis) -> Array:
     """Return a real function that is tabulated at `SQUARES`, on the spectrum's grid."""
     rows, columns = (f.ravel() ** 2 / np.float32(SQUARES[1]) for f in basis.frequencies())
     out = np.empty((len(rows), len(columns)), np.float32)
-    over_slabs(_look_up, len(rows), out.size, out, rows, columns, table.astype(np.float32))
+    over_slabs(
+        kernels.look_up_rows, len(rows), out.size, out, rows, columns, table.astype(np.float32)
+    )
     return out
 
 
@@ -180,15 +182,19 @@ class Imaging:
             own = np.zeros((len(phase), 0 if known else half), np.complex64)
             for mode in self._modes:
                 wave = np.empty_like(spectrum)
-                over_slabs(_diffract, len(wave), size, wave, spectrum, *mode, pupil, own)
+                over_slabs(
+                    kernels.diffract_rows, len(wave), size, wave, spectrum, *mode, pupil, own
+                )
                 wave = ifft2(wave, overwrite=True)
-                over_slabs(_add_intensity, len(wave), size, plane, wave)
+                over_slabs(kernels.add_intensity_rows, len(wave), size, plane, wave)
             filters = self._filters[k] if known else self._corrections(k, own)
             if single:
                 self._filters[k] = filters
                 self._waves.append(wave)
             image = self.basis.forward(plane)
-            over_slabs(_blur, len(image), size, image, *linear, *filters, *self._ramps[k])
+            over_slabs(
+                kernels.blur_rows, len(image), size, image, *linear, *filters, *self._ramps[k]
+            )
             planes[k] = self.basis.inverse(image, overwrite=True, crop=field)
         return planes
 
@@ -199,11 +205,19 @@ class Imaging:
         for k, (plane, wave) in enumerate(zip(planes, self._waves, strict=True)):
             image = self.basis.forward(plane)
             over_slabs(
-                _unblur, len(image), size, image, *linear, *self._filters[k], *self._ramps[k]
+                kernels.unblur_rows,
+                len(image),
+                size,
+                image,
+                *linear,
+                *self._filters[k],
+                *self._ramps[k],
             )
             wave *= self.basis.inverse(image, overwrite=True)
             wave = fft2(wave, overwrite=True)
-            over_slabs(_gather, len(wave), size, total, wave, *self._modes[0], self._pupils[k])
+            over_slabs(
+                kernels.gather_rows, len(wave), size, total, wave, *self._modes[0], self._pupils[k]
+            )
         self._waves = []
         total = ifft2(total, overwrite=True)
         total *= np.conjugate(self._turn, out=self._turn)
@@ -239,95 +253,3 @@ def _modes(rings: int) -> tuple[Array, float]:
 
 def _airy(x: Array) -> Array:
     return 2 * j1(x + 1e-12) / (x + 1e-12)
-
-
-@kernel
-def _between(table: Array, position: float) -> float:
-    position = min(position, np.float32(len(table) - 1))
-    cell = np.uint32(min(position, np.float32(len(table) - 2)))
-    return table[cell] + (position - np.float32(cell)) * (table[cell + np.uint32(1)] - table[cell])
-
-
-@kernel
-def _look_up(start: int, stop: int, out: Array, rows: Array, columns: Array, table: Array) -> None:
-    for j in range(start, stop):
-        for i in range(len(columns)):
-            out[j, i] = _between(table, np.sqrt(np.sqrt(rows[j] + columns[i])))
-
-
-@kernel
-def _diffract(
-    start: int,
-    stop: int,
-    out: Array,
-    spectrum: Array,
-    rows: Array,
-    columns: Array,
-    pupil: Array,
-    response: Array,
-) -> None:
-    direct = np.conj(_between(pupil, rows[0] + columns[0]))
-    line = np.empty(len(columns), np.complex64)
-    for j in range(start, stop):
-        for i in range(len(columns)):
-            line[i] = _between(pupil, rows[j] + columns[i])
-        for i in range(len(columns)):
-            out[j, i] = spectrum[j, i] * line[i]
-        for i in range(response.shape[1]):
-            response[j, i] += direct * line[i]
-
-
-@kernel
-def _gather(
-    start: int, stop: int, total: Array, wave: Array, rows: Array, columns: Array, pupil: Array
-) -> None:
-    for j in range(start, stop):
-        for i in range(len(columns)):
-            total[j, i] += wave[j, i] * np.conj(_between(pupil, rows[j] + columns[i]))
-
-
-@kernel
-def _add_intensity(start: int, stop: int, plane: Array, wave: Array) -> None:
-    for j in range(start, stop):
-        for i in range(wave.shape[1]):
-            plane[j, i] += wave[j, i].real ** 2 + wave[j, i].imag ** 2
-
-
-@kernel
-def _blur(
-    start: int,
-    stop: int,
-    image: Array,
-    phase: Array,
-    amplitude: Array,
-    blur: Array,
-    by_phase: Array,
-    by_amplitude: Array,
-    down: Array,
-    across: Array,
-) -> None:
-    for j in range(start, stop):
-        for i in range(len(across)):
-            linear = by_phase[j, i] * phase[j, i] + by_amplitude[j, i] * amplitude[j, i]
-            image[j, i] = (blur[j, i] * image[j, i] + linear) * (down[j] * across[i])
-
-
-@kernel
-def _unblur(
-    start: int,
-    stop: int,
-    image: Array,
-    phase: Array,
-    amplitude: Array,
-    blur: Array,
-    by_phase: Array,
-    by_amplitude: Array,
-    down: Array,
-    across: Array,
-) -> None:
-    for j in range(start, stop):
-        for i in range(len(across)):
-            value = image[j, i] * np.conj(down[j] * across[i])
-            phase[j, i] += by_phase[j, i] * value
-            amplitude[j, i] += by_amplitude[j, i] * value
-            image[j, i] = blur[j, i] * value

@@ -107,7 +107,7 @@ class Fresnel:
         errors = np.zeros((len(self._used), *self.basis.shape), np.float32)
         predicted = np.abs(list(self._waves(phase))) ** 2
         errors[self._used] = (self._measured - predicted) * self._trusted
-        return errors[(..., *self.field_of_view)]
+        return errors[:, self.field_of_view[0], self.field_of_view[1]]
 
     def _waves(self, phase: Array) -> Iterator[Array]:
         spectrum = fft2(self._field(phase))

@@ -137,7 +137,7 @@ class BrightField:
         rng = np.random.default_rng([seed, 0])
         y, x = np.indices(shape)
         centre = np.array(shape) * rng.uniform(0.4, 0.6, 2)
-        distance = np.hypot(y - centre[0], x - centre[1]) / (np.hypot(*shape) / 2)
+        distance = np.hypot(y - centre[0], x - centre[1]) / (np.hypot(shape[0], shape[1]) / 2)
         beam = (1 - self.vignetting) ** distance**2
         for row, column in rng.uniform(0, shape, (self.dust, 2)):
             # The farther a speck is from the sensor, the wider and fainter is its shadow.

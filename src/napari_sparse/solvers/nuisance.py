@@ -149,5 +149,5 @@ def _take_moves(
                 total += weight[i] * left * r[i]
                 out[i] += weight[i] * left * here[i + 1]
                 r[i] = left
-            value += total
+            value += float(total)
     return value

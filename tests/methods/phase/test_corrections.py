@@ -5,7 +5,7 @@ from scipy import ndimage
 import napari_sparse as ns
 from napari_sparse.methods.phase.drift import find_drift
 from napari_sparse.simulate.measures import snr
-from tests.methods.phase.scenes import LABELS, OPTICS, TRUTH, record, score
+from tests.methods.phase.scenes import LABELS, OPTICS, QUICK, TRUTH, record, score
 
 Y, X = np.indices(TRUTH.shape) / np.reshape(TRUTH.shape, (2, 1, 1)) - 0.5
 DRIFT = np.array([[-2.6, 1.2], [-0.65, 0.3], [0, 0], [0.65, -0.3], [2.6, -1.2]])
@@ -20,8 +20,8 @@ def test_dark_flat_and_flicker_are_undone(rng):
     beam = 1000 * (1 + 0.3 * np.sin(40 * X)) * (1 - Y**2)
     dark = rng.uniform(90, 110, TRUTH.shape)
     stack = record() * beam * np.reshape([1.1, 0.9, 1, 1.05, 0.8], (5, 1, 1)) + dark
-    result = ns.retrieve_phase(stack, **OPTICS, dark=dark, flat=beam + dark)
-    assert snr(ns.retrieve_phase(record(), **OPTICS).data, result.data) > 35
+    result = ns.retrieve_phase(stack, **QUICK, dark=dark, flat=beam + dark)
+    assert snr(ns.retrieve_phase(record(), **QUICK).data, result.data) > 35
 
 
 @pytest.mark.parametrize("intensity", [1.0, np.exp(-0.3 * TRUTH)], ids=["clear", "absorbing"])
@@ -29,7 +29,7 @@ def test_drift_is_found_to_a_fraction_of_a_pixel(intensity):
     stack = shifted(record(intensity=intensity), DRIFT)
     found = find_drift(stack.astype(np.float32), np.array(OPTICS["z"], float), TRUTH > -1)
     np.testing.assert_allclose(found, DRIFT, atol=0.15)
-    aligned, left = (ns.retrieve_phase(stack, **OPTICS, align=align) for align in (True, False))
+    aligned, left = (ns.retrieve_phase(stack, **QUICK, align=align) for align in (True, False))
     assert score(aligned) > max(22, score(left) + 3)
 
 
@@ -78,17 +78,17 @@ def test_the_focus_is_found():
 
 def test_negative_cells_give_a_hint_and_the_switch_mends_them():
     stack = record()[::-1]
-    assert "reverse z" in " ".join(ns.retrieve_phase(stack, **OPTICS).notes)
-    mended = ns.retrieve_phase(stack, **OPTICS, reverse_z=True)
+    assert "reverse z" in " ".join(ns.retrieve_phase(stack, **QUICK).notes)
+    mended = ns.retrieve_phase(stack, **QUICK, reverse_z=True)
     assert "reverse z" not in " ".join(mended.notes)
     assert score(mended) > 25
 
 
 def test_saturated_pixels_are_left_out(rng):
     stack = np.minimum(record() * 2400, 4095).astype(np.uint16)
-    clean = ns.retrieve_phase(stack, **OPTICS).data
+    clean = ns.retrieve_phase(stack, **QUICK).data
     stack[rng.random(stack.shape) < 1e-3] = 4095
-    found, ignored = (ns.retrieve_phase(stack, **OPTICS, saturation=s) for s in ("auto", "none"))
+    found, ignored = (ns.retrieve_phase(stack, **QUICK, saturation=s) for s in ("auto", "none"))
     assert snr(clean, found.data) > max(40, snr(clean, ignored.data) + 10)
 
 

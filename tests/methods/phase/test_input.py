@@ -4,7 +4,7 @@ import pytest
 import napari_sparse as ns
 from benchmarks import phase as benchmark
 from napari_sparse.methods.phase import METHOD
-from tests.methods.phase.scenes import OPTICS, TRUTH, record, score
+from tests.methods.phase.scenes import OPTICS, QUICK, TRUTH, record, score
 
 STACK = record()
 
@@ -46,7 +46,7 @@ def test_bad_input_is_refused_by_name(stack, options, message):
 @pytest.mark.parametrize(("dtype", "counts"), [(np.uint8, 90), (np.uint16, 9000), (float, 1e-6)])
 def test_any_type_at_prime_sizes(dtype, counts):
     truth = TRUTH[:127, :139]
-    assert score(ns.retrieve_phase((record(truth) * counts).astype(dtype), **OPTICS), truth) > 25
+    assert score(ns.retrieve_phase((record(truth) * counts).astype(dtype), **QUICK), truth) > 25
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (9, 300), (17, 11)])

@@ -119,7 +119,7 @@ def test_a_confluent_layer_has_no_negative_cells_and_a_warning():
 
 
 def test_z_in_nanometres_is_questioned():
-    result = retrieve(SCOPE.expose(light()), z=np.multiply(SCOPE.z, 1000), tau=0.003)
+    result = retrieve(SCOPE.expose(light()), z=np.multiply(SCOPE.z, 1000), **KNOWN)
     assert {"z": list(SCOPE.z)} in result.extras["remedies"].values()
 
 

@@ -60,14 +60,9 @@ class Abbe(Choices):
         ):
             seen = seen & inner
             planes.intensity[:, ~inner] = planes.intensity[:, inner].mean()
-        intensity, seen, defocus = (
-            np.stack([combine(each[members], axis=0) for members in self.groups])
-            for each, combine in [
-                (planes.intensity, np.mean),
-                (seen, np.all),
-                (planes.defocus, np.mean),
-            ]
-        )
+        intensity = np.stack([planes.intensity[each].mean(axis=0) for each in self.groups])
+        seen = np.stack([seen[each].all(axis=0) for each in self.groups])
+        defocus = np.array([planes.defocus[each].mean() for each in self.groups])
         noise = planes.noise / np.sqrt([len(members) for members in self.groups])
         noise = noise.clip(max(MODEL_ERROR["fresnel"] * planes.contrast() ** 0.5, 1e-5))
         self.stack = Stack(intensity, seen, defocus, noise, np.zeros((len(defocus), 2)), False)
@@ -148,7 +143,7 @@ class Abbe(Choices):
         """Return a part of the stack with a typical amount of contrast."""
         stack, shape = self.stack, self.lit.shape
         change = np.where(self.lit, stack.intensity[0] - stack.intensity[-1], np.nan)
-        box = (..., *typical_boxes(shape, change.__getitem__, fitting_shape(shape, pixels))[0])
+        box: Any = (..., *typical_boxes(shape, change.__getitem__, fitting_shape(shape, pixels))[0])
         periodic = stack.periodic and self.lit.size <= pixels
         return replace(
             stack, intensity=stack.intensity[box].copy(), seen=stack.seen[box], periodic=periodic
@@ -191,12 +186,12 @@ class Abbe(Choices):
         gram = curvature.gram + curvature.sheared
         # The fit has settled the large scales with the help of the margin and the substrate.
         slope = basis.forward(np.ascontiguousarray(fit.gradient[fit.window]))
-        if held or not self.stack.periodic:
+        if anchored := held or not self.stack.periodic:
             slope *= on_grid(SQUARES**2 / (SQUARES**2 + (2 / curvature.period) ** 4), basis)
-        gram = on_grid(gram + held * _TETHER * curvature.stiffness, basis)
+        gram = on_grid(gram + anchored * _TETHER * curvature.stiffness, basis)
         slope[gram == 0] = 0
         measurement = Diagonal(basis, gram, gram * basis.forward(phase) - slope, fit.noise)
-        measurement.start, measurement.anchored = phase, held
+        measurement.start, measurement.anchored = phase, anchored
         measurement.explain = self._residual
         return measurement
 

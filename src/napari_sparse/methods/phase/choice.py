@@ -48,7 +48,8 @@ class Choices(Remarks):
     def run(self, measurement: Diagonal, lit: Array) -> Run:
         """Choose the prior and τ, and return the run with all that was chosen and said."""
         settings, epsilon = self.settings, None
-        name, found = "tv" if settings.prior in ("auto", "student") else settings.prior, Found(0)
+        name: str = "tv" if settings.prior in ("auto", "student") else settings.prior
+        found = Found(0)
         if settings.tau == "auto":
             name, found = _choose(measurement, name, settings.prior == "auto", lit)
         if (name := self.resolve("prior", name)) == "student":

@@ -52,7 +52,7 @@ def draft_run(stack: Any, settings: PhaseSettings, inputs: Values) -> Run:
     pilot += (edges := edge_correction(pilot, np.broadcast_to(True, basis.shape)))
     measurement.add(edges)
     measurement.start, measurement.finish = pilot, _on_its_floor
-    name = "tv" if settings.prior in ("auto", "student") else settings.prior
+    name: str = "tv" if settings.prior in ("auto", "student") else settings.prior
     if settings.prior == "student" and settings.epsilon != "auto":
         name = "student"
     prior = measurement.prior(name, epsilon=settings.epsilon)

@@ -102,7 +102,7 @@ class Fit:
         # At first, the terms of second order are as good as noise.
         contrast = (stack.intensity.var(axis=(1, 2)) - stack.noise**2).clip(0)
         self.variance = stack.noise**2 + 0.1 * contrast**2
-        self._weights = stack.seen * self._trust.astype(np.float32)[:, None, None]
+        self._weights = stack.seen * _by_plane(self._trust)
         self.curvature = Curvature(
             self.basis, self.inside, optics, defocus, self._response, precision
         )
@@ -178,7 +178,7 @@ class Fit:
         x = self.x.copy()
         x[0][self.window] = phase
         self.misfit(self.predict(x))
-        deviation = np.float32(self.stack.noise)[:, None, None] * np.sqrt(self._light.clip(1))
+        deviation = _by_plane(self.stack.noise) * np.sqrt(self._light.clip(1))
         return self.misfit.rest * self.stack.seen / deviation
 
     def flattened(self) -> float:
@@ -208,7 +208,7 @@ class Fit:
             # The quick model takes the steps, towards data that are corrected for its error.
             finer = Imaging(self.basis, self.optics, stack.defocus, self._response, rings=2)
             self._defect = self.predict(self.x, finer) - predicted
-        target = stack.intensity / self.gains.astype(np.float32)[:, None, None]
+        target = stack.intensity / _by_plane(self.gains)
         target /= self._beam * (1 + self.pattern).clip(0.2)
         target -= self._defect
         self._light = predicted
@@ -246,8 +246,8 @@ class Fit:
         squares = misfit.rest**2 * seen / light
         self.squares = squares.sum(axis=(1, 2), dtype=float) / seen.sum(axis=(1, 2)).clip(1)
         self.variance = np.maximum(self.squares, self.stack.noise**2)
-        squares /= np.float32(_OUTLIER * self.variance)[:, None, None]
-        self._weights = seen * np.float32(self._trust)[:, None, None] / (light * (1 + squares))
+        squares /= _by_plane(_OUTLIER * self.variance)
+        self._weights = seen * _by_plane(self._trust) / (light * (1 + squares))
 
     def _register(self) -> None:
         """Move the specimen to where the plane of focus sees it."""
@@ -258,3 +258,7 @@ class Fit:
         )
         self.x, self.gradient = moved[:2], moved[2]
         self.shifts -= shift
+
+
+def _by_plane(values: Array) -> Array:
+    return values.astype(np.float32)[:, None, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,12 +58,12 @@ def identify(
     width = float(np.gradient(radii)[radii == radius][0]) if len(radii) > 1 else 0.0
     for turn, share in enumerate([1, 0.3, 0.1]):
         if foci:
-            focus = _descend(lambda f, r=radius: cost(r, f), focus, share * gap / 4, gap)
+            focus = _descend(partial(cost, radius), focus, share * gap / 4, gap)
         if width and turn == 0:
             costs = np.array([cost(r, focus) for r in radii.tolist()])
             radius, possible = float(radii[costs.argmin()]), radii[costs < costs.min() + _DOUBT]
         if width:
-            radius = _descend(lambda r, f=focus: cost(r, f), radius, share * width / 2, width)
+            radius = _descend(partial(cost, focus=focus), radius, share * width / 2, width)
             radius = min(abs(radius), optics.pupil)
     nearest = float(levels[np.argmin(np.abs(levels - focus))])
     focus = nearest if foci and abs(nearest - focus) < _ON_A_PLANE * gap else focus
@@ -73,7 +73,7 @@ def identify(
 
 def may_fill_pupil(found: Instrument, rings: Rings, optics: Optics, defocus: Array) -> bool:
     """Return whether some objective that the source fills would explain the planes as well."""
-    radii = _radii(optics, np.ptp(defocus) / 2, rings.side)
+    radii = found.source * np.array([0.9, 1, 1.05, 1.1, 1.2, 1.35])
     # No objective is narrower than this.
     radii = radii[radii * optics.sine > 2 * _STEP].tolist()
     costs = [rings.fit(replace(optics, pupil=r, source=r), defocus).cost for r in radii]
