@@ -81,6 +81,9 @@ def test_phase_and_segment_fit_a_laptop_together(dock, viewer, qtbot, shoot):
     assert window.minimumSizeHint().height() <= LAPTOP[1] - 40
     shoot("laptop")
     qtbot.waitUntil(lambda: segment.height() > 600)
+    third = dock(DeconvolutionWidget)
+    qtbot.waitUntil(lambda: third.height() > 600)
+    assert (window.width(), window.height()) == LAPTOP
 
 
 def test_the_sample_is_tried_in_one_click(dock, viewer, finish):

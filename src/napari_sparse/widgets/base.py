@@ -63,6 +63,8 @@ class LiveWidget(RunningWidget):
         if event.type() == QEvent.Type.ParentChange and self.parent() is not None:
             self.parent().installEventFilter(self)
             self._attach()
+            # Until it is a tab, it stands beneath the others, which must not enlarge the window.
+            self.setMinimumHeight(1)
             self._docked.start()
         elif event.type() in (QEvent.Type.ParentChange, QEvent.Type.Close):
             self._detach()
@@ -99,6 +101,7 @@ class LiveWidget(RunningWidget):
     def _settle_in(self) -> None:
         """Join the other widgets' tabs, and compile the kernels while the form is filled in."""
         join_tabs(self, LiveWidget)
+        self.setMinimumHeight(0)
         if set(self._samples) - WARMED and self.links.connected and not self.control.armed:
             errand = Errand(partial(warm_up, self.method, self._samples, cropped=self.has_region))
             self.links.cancels["warm-up"] = errand.cancel

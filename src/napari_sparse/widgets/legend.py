@@ -25,7 +25,8 @@ def show_legend(viewer: Any, *, wanted: bool = True) -> None:
     images = [each for each in shown if isinstance(each, Image) and isinstance(top, Vectors)]
     wishes = {"right": top, "left": images[-1] if images else None}
     overlays = viewer.canvas.overlays
-    if top is not None and f"{_CAPTION}_right" not in overlays:
+    # The first text on the canvas is slow to draw, so the scale bar does not wait for a result.
+    if wanted and viewer.layers and f"{_CAPTION}_right" not in overlays:
         overlays.scale_bar.visible = True
         for side in wishes:
             overlays[f"{_CAPTION}_{side}"] = TextOverlay(position=f"top_{side}")
