@@ -34,9 +34,11 @@ def row(name, truth, field):
     unit = pair(field)
     draft = spent(lambda: METHOD.draft(field, METHOD.settings(), {}).step())[1]
     result, first = spent(ns.denoise_flow, field)
-    later = spent(ns.denoise_flow, field, **shared_choices(METHOD, result.recipe["steps"][0]))[1]
+    later, shared = "", shared_choices(METHOD, result.recipe["steps"][0])
+    if field.size < 10**6:
+        later = f"{spent(ns.denoise_flow, field, **shared)[1] / first:.0%}"
     shape = " × ".join(map(str, field.shape))
-    figures = [snr(truth, result.data), draft, first, round(first / unit), f"{later / first:.0%}"]
+    figures = [snr(truth, result.data), draft, first, round(first / unit), later]
     return [name, shape, *figures]
 
 
@@ -53,7 +55,7 @@ def report():
             ns.denoise_flow(field)  # Loads the kernels.
         rows = [row(name, truth, add_noise(truth, 10)) for name, truth in volumes.items()]
         rows.append(row("rendered PIV", plane.truth, plane.field))
-        for side in 96, 304:
+        for side in 64, 202:
             truth = flow.eddies((side, side), 1, 16 / side)
             noise = ndimage.uniform_filter(add_noise(truth, 10) - truth, (2, 2, 1))
             rows.append(row("eddies, overlapping windows", truth, truth + noise))

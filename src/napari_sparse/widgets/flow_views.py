@@ -101,7 +101,7 @@ def describe_rate(frame: Frame, wishes: Wishes) -> str:
 
 
 def describe_maps(views: list[View]) -> str:
-    """Return the range of each image, since the colour bar is that of the arrows on top."""
+    """Return the range of each image, with its unit."""
     return " ".join(
         f"{view.name.capitalize()}: {rounded(view.contrast[0])} to "
         f"{f'{rounded(view.contrast[1])} {view.unit}'.strip()}."
@@ -136,7 +136,7 @@ def _reference(raw: Dataset, result: View) -> list[View]:
         np.linalg.norm(arrows(raw)[0][:, 1, -len(raw.spacing) :] * raw.spacing, axis=1)
     )
     speed = float(f"{fast:.0e}")
-    start = (-_ABOVE * max(raw.data.shape[-3:-1]) - 1, raw.sizes["X"] / 4)
+    start = (-_ABOVE * max(raw.data.shape[-3:-1]) - 1, raw.sizes["X"] / 2)
     arrow = np.array([[start, (0, speed / raw.spacing[-1])]])
     look = {key: result.style[key] for key in _ARROW_STYLE[:3]} | {
         "edge_color": "white",

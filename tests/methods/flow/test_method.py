@@ -9,6 +9,8 @@ from skimage.restoration import inpaint_biharmonic
 import napari_sparse as ns
 from napari_sparse.flow import divergence, flow_rate
 from napari_sparse.methods.flow import METHOD
+from napari_sparse.methods.flow.measurement import Prepared
+from napari_sparse.methods.flow.risk import sample
 from napari_sparse.simulate import flow
 from napari_sparse.simulate.measures import add_noise, snr
 from tests.helpers import random_array
@@ -63,6 +65,14 @@ def test_default_keeps_the_divergence_of_a_plane_that_has_one():
     source = (np.moveaxis(np.indices((32, 32)), 0, -1) - 16) / 16
     result = ns.denoise_flow(add_noise(source, 15))
     assert divergence(result.data).mean() == pytest.approx(2 / 16, rel=0.03)
+
+
+def test_choices_on_a_wide_vessel_see_its_wall():
+    truth = flow.tube((200, 200), 1)
+    field = Prepared(add_noise(truth, 25), METHOD.settings(prior="nuclear", overlap=0), {}).field
+    part = sample(field, 30**2).values
+    corner = np.argwhere((field.values == part[:, :1, :1]).all(axis=0))[0]
+    assert 0.2 < truth[corner[0] :, corner[1] :][:30, :30].any(axis=-1).mean() < 0.8
 
 
 def test_wavelets_take_a_periodic_field_as_periodic():

@@ -29,6 +29,9 @@ _PROBED, _PROBE_STEPS = 8000, 24
 _GROWTH = 0.5
 # Real errors have longer tails than the model's: the factors on its variance, in gaps and outside.
 _MISFIT = (1.5, 1.1)
+# Where the flow itself diverges, false vectors at a gap's rim pass for it more easily. That adds
+# this much to the factor in gaps, for each unit of the sources' energy over the swirls'.
+_RIM = 7.0
 # Of the noise of PIV: the part, such as peak locking, that a whole region shares and keeps.
 _SYSTEMATIC = 0.25
 # In steps beyond the data: where half of the flow's variation is unknown.
@@ -93,7 +96,9 @@ def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior 
         share = share * np.isfinite(expected.sharp[0])
         # The window's response is known no better than to the size of its correction.
         bias = (estimate - expected.sharp) ** 2 + (expected.sharp - expected.blurred) ** 2
-        scatter = expected.variance * np.where(field.gaps, *_MISFIT)
+        swirls, sources = field.process.spectrum.eddies[:2].sum(axis=1)
+        rim = _RIM * min(sources / swirls, 1 / 3) * (field.window > 1)
+        scatter = expected.variance * np.where(field.gaps, _MISFIT[0] + rim, _MISFIT[1])
         scatter += (field.window > 1) * (_SYSTEMATIC * field.noise) ** 2
         variance += np.nan_to_num(share * (scatter + bias))
     if (share[field.domain] < 1).any():

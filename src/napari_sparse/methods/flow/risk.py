@@ -121,7 +121,10 @@ def predict(prior: Prior, field: Field, tau: float) -> Array:
 
 
 def sample(field: Field, budget: int = _SAMPLE) -> Field:
-    """Return the field, or where it is large the part of it in which most goes on."""
+    """Return the field, or where it is large the part of it that has most detail.
+
+    That is where priors differ: the fast core of a wide vessel would hide that it has walls.
+    """
     budget = int(budget * min(field.domain.size / np.count_nonzero(field.weights), _SPARSEST))
     if field.domain.size <= budget:
         return field
@@ -129,8 +132,14 @@ def sample(field: Field, budget: int = _SAMPLE) -> Field:
     size = fitting_shape(
         (min(shape[0], _SAMPLE_FRAMES), *shape[1:]) if field.series else shape, budget
     )
-    speed = np.linalg.norm(field.values, axis=0)
-    activity = ndimage.uniform_filter((1 + speed) * (field.weights > 0), size, mode="constant")
+    if "detail" not in field.shared:
+        space = range(-len(field.steps), 0)
+        smooth = ndimage.uniform_filter(field.values, 5, axes=space)
+        smooth -= ndimage.uniform_filter(smooth, 9, axes=space)
+        field.shared["detail"] = np.einsum("c...,c...->...", smooth, smooth) + 1e-9
+    activity = ndimage.uniform_filter(
+        field.shared["detail"] * (field.weights > 0), size, mode="constant"
+    )
     centre = np.unravel_index(activity.argmax(), activity.shape)
     corner = np.clip(centre - np.array(size) // 2, 0, np.subtract(activity.shape, size))
     return field.crop(tuple(slice(low, low + n) for low, n in zip(corner, size, strict=True)))
