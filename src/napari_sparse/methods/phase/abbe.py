@@ -16,7 +16,7 @@ from napari_sparse.methods.phase.choice import Choices
 from napari_sparse.methods.phase.dense import groups
 from napari_sparse.methods.phase.drift import find_drift
 from napari_sparse.methods.phase.fit import Fit, Stack
-from napari_sparse.methods.phase.instrument import identify, may_fill_pupil, polish
+from napari_sparse.methods.phase.instrument import identify, polish
 from napari_sparse.methods.phase.measurement import Diagonal
 from napari_sparse.methods.phase.named import MODEL_ERROR, Named, finisher
 from napari_sparse.methods.phase.planes import marked_background, prepare
@@ -36,6 +36,7 @@ _STOP_EDGE = 6
 _TALLEST = 7.0
 # The fit has settled the mass, so the prior must not move periods that are as long as a cell.
 _TETHER = 4
+_PARAXIAL = 0.1  # A condenser this narrow changes masses by under 0.5%.
 _USUAL = 0.55  # The aperture of a long-distance condenser, wide open.
 
 
@@ -77,9 +78,10 @@ class Abbe(Choices):
         tall = fit.relief > _TALLEST and not checks.matched(fit.optics)
         if tall and settings.model == "auto":
             return self._classic("ctf" if settings.optics.source else "tie")
-        coherent = settings.model == "auto" and fit.coherent and not settings.optics.source
+        narrow = fit.coherent and fit.optics.source * fit.optics.sine < _PARAXIAL
+        coherent = settings.model == "auto" and narrow and not settings.optics.source
         coherent = coherent and len(set(stack.defocus)) > 2 and settings.background != "substrate"
-        if coherent and stack.periodic:
+        if coherent and (stack.periodic or settings.background != "auto"):
             return self._classic("fresnel")
         checkpoint("Finding the substrate")
         substrate = Substrate(fit, self.marked)
@@ -166,9 +168,6 @@ class Abbe(Choices):
             foci, given = [], settings.focus * unit
         if free or foci:
             found = identify(rings, optics, stack.defocus - given, free, foci)
-            defocus = stack.defocus - (given if not foci else self.calmest)
-            if free and not settings.na and may_fill_pupil(found, rings, optics, defocus):
-                checks.condenser_may_fill(self)
             part = replace(self._sample(_TRIAL), defocus=stack.defocus - given)
             found = polish(found, part, rings, optics, free, foci)
             self.sources = found.sources
@@ -225,6 +224,8 @@ class Abbe(Choices):
             checks.no_substrate(self)
         widest = self.sources[1] if len(set(self.stack.defocus)) > 2 else fit.optics.source
         checks.condenser(self, replace(fit.optics, source=widest))
+        if not (settings.na or fit.optics.source * fit.optics.sine < _PARAXIAL):
+            checks.condenser_may_fill(self, fit.darkening())
         checks.condenser_known(self, fit.optics, self.sources)
         checks.noise(self, fit.noise, fit.curvature.gram, fit.curvature.period, substrate.height)
         checks.residual(self, fit.unexplained())

@@ -13,6 +13,8 @@ _LEAST_DEFOCUS = 1e-3
 _FARTHEST, _LENSLESS_PIXEL = 250, 1.0
 # The share of the objective's aperture beyond which the condenser hides a cell's gentle slopes.
 _MATCHED = 0.85
+# The change of brightness per radian beyond which a sample is not transparent.
+_DARKENING = 0.1
 # Shares of the dry mass that are worth a warning.
 _DOUBT, _NOISE = 0.04, 0.05
 # Shares of all contrast, and of its slow part, that may stay unexplained. On the proving ground
@@ -48,12 +50,13 @@ def condenser(remarks: Remarks, optics: Optics) -> None:
         )
 
 
-def condenser_may_fill(remarks: Remarks) -> None:
-    """Ask for the objective's aperture, if the planes would fit one that the condenser fills."""
-    remarks.warn(
-        "The planes would also fit a condenser as wide as the objective, which hides most of the "
-        "phase. Give na, and close the condenser's aperture to half of it."
-    )
+def condenser_may_fill(remarks: Remarks, darkening: float) -> None:
+    """Ask for the objective's aperture if cells look dark, as they do when the light fills it."""
+    if darkening > _DARKENING:
+        remarks.warn(
+            "The sample absorbs, or the condenser is as wide as the objective, which hides most "
+            "of the phase. Give na, and close the condenser's aperture to half of it."
+        )
 
 
 def condenser_known(remarks: Remarks, optics: Optics, sources: tuple[float, float]) -> None:

@@ -181,6 +181,12 @@ class Fit:
         deviation = _by_plane(self.stack.noise) * np.sqrt(self._light.clip(1))
         return self.misfit.rest * self.stack.seen / deviation
 
+    def darkening(self) -> float:
+        """Return how much the sample changes the brightness, per radian of its phase."""
+        phase, amplitude = (each[self.window] for each in self.x)
+        amplitude = amplitude - self._smoothed(np.ascontiguousarray(amplitude), _OBJECT)
+        return 2 * float(amplitude.std() / (phase.std() + self.noise))
+
     def flattened(self) -> float:
         """Return how much of the planes' slow contrast the fit leaves out, as springs make it."""
         width = self.curvature.period / 4

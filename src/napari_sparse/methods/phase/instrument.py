@@ -71,15 +71,6 @@ def identify(
     return Instrument(radius, focus, (float(span.min()), float(span.max())), cost(radius, focus))
 
 
-def may_fill_pupil(found: Instrument, rings: Rings, optics: Optics, defocus: Array) -> bool:
-    """Return whether some objective that the source fills would explain the planes as well."""
-    radii = found.source * np.array([0.9, 1, 1.05, 1.1, 1.2, 1.35])
-    # No objective is narrower than this.
-    radii = radii[radii * optics.sine > 2 * _STEP].tolist()
-    costs = [rings.fit(replace(optics, pupil=r, source=r), defocus).cost for r in radii]
-    return bool(costs) and min(costs) < found.cost + _DOUBT
-
-
 def polish(
     found: Instrument, stack: Stack, rings: Rings, optics: Optics, source: bool, foci: list[float]
 ) -> Instrument:
