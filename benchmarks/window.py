@@ -11,7 +11,7 @@ from napari_sparse.widgets.phase import PhaseWidget
 from tests.widgets.sequences import leftovers, play
 from tests.widgets.test_sequences import defocused, two_channels
 
-SEQUENCES = 60
+SEQUENCES = 24
 
 
 def report():

@@ -75,7 +75,7 @@ def steering():
         part = whole.crop((left, 22, whole.width, whole.height - 26))
         frames.append(part.resize((720, 720 * part.height // part.width), Image.Resampling.LANCZOS))
     viewer.close()
-    palette = frames[0].quantize(32, Image.Quantize.MAXCOVERAGE, kmeans=2)
+    palette = frames[0].quantize(48, Image.Quantize.MAXCOVERAGE, kmeans=2)
     first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in frames)
     pauses = [1200 if ticks in (0, min(STEERED), max(STEERED)) else 350 for ticks in STEERED]
     first.save(FOLDER / "steering.gif", save_all=True, append_images=rest, duration=pauses, loop=0)

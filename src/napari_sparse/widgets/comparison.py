@@ -188,7 +188,7 @@ class ComparisonPanel(QWidget):
         if line is not None and line in layers:
             layers.remove(line)
         if on and (result := self._pair()[1]) is not None:
-            line = self._viewer.add_layer(line_layer(result, self._viewer.scene.camera.center[-2]))
+            line = self._viewer.add_layer(line_layer(result, self._viewer))
             line.mode, self._line = "select", weakref.ref(line)
             line.events.set_data.connect(self.refresh)
             self.update_views()

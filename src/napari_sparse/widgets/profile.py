@@ -22,12 +22,16 @@ _KEPT_COLOURS = (AMBER, GREEN, RED, "#b07fe0")
 _DOTS = 40
 
 
-def line_layer(result: Any, height: float) -> Any:
-    """Return a dotted line across a layer, at a height in the world, with a handle at each end.
+def line_layer(result: Any, viewer: Any) -> Any:
+    """Return a dotted line across the part of a layer that is in view, with a handle at each end.
 
     It is made of points, since napari compiles for many seconds before it shows its first shape.
     """
     (top, left), (bottom, right) = result.extent.world[:, -2:]
+    camera = viewer.scene.camera
+    (height, middle), reach = camera.center[-2:], viewer.canvas.size[1] / camera.zoom / 2
+    if left < middle < right:
+        left, right = max(left, middle - reach), min(right, middle + 0.8 * reach)
     height, scale = min(max(height, top), bottom), np.abs(result.scale[-2:])
     ends = (
         np.array([(height, 0.9 * left + 0.1 * right), (height, 0.1 * left + 0.9 * right)]) / scale
