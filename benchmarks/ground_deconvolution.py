@@ -181,8 +181,9 @@ def report(seeds=SEEDS):
     source = "parts of real images" if real_stacks() else "phantoms, since there are no real data"
     return f"""## Deconvolution on the proving ground
 
-The specimens are {source}. `FluorescenceMicroscope` records them, and the defaults are told only
-the nominal optics. Other parts of the same real images served to fit the method's constants.
+The specimens are {source}. `FluorescenceMicroscope` records them, and the
+defaults are told only the nominal optics. The method's constants were fitted on other draws from
+the same real images, so only the microscope, the cuts and the noise are new to it.
 
 {against_richardson_lucy(seeds[:24])}
 

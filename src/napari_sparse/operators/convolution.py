@@ -17,7 +17,7 @@ _TAIL = 0.01
 _SEAM = 8
 # Light from further away than the field is long arrives as a haze that a shorter margin explains.
 _SHORTEST_CAP = 32
-_FAR = 64
+_FAR = 44
 
 
 def reach(kernels: Array, ndim: int) -> tuple[int, ...]:

@@ -76,9 +76,8 @@ def _adaptive_tau(seen: Observation, background: float) -> float:
     window = [0, *(4 * core_widths(seen.psf) + 1)]
     smooth = ndimage.gaussian_filter(crops, window)
     power = ndimage.gaussian_filter((crops - smooth) ** 2, window)
-    faded = (
-        smooth + (crops - smooth) / np.hypot(1, power / (4 * np.quantile(power, 0.9) + 1)) ** 0.5
-    )
+    fade = 1 / np.hypot(1, power / (4 * np.quantile(power, 0.9) + 1))
+    faded = fade * crops + (1 - fade) * np.median(crops)
     fit = fit_spectrum(np.where(np.isnan(seen.crops), np.nan, faded), seen.psf, seen.spacing)
     # Noise that was smoothed is stronger than its finest detail, which gave the gain, shows.
     excess = float(np.clip(fit.noise, 1, 3)) ** 2

@@ -65,10 +65,14 @@ def _flicker(logs: Array, expected: Array, axial: Array, noise: float) -> Array:
 def _bleaching(logs: Array, specimen: Array) -> Array:
     """Return the steady fall from the first plane on, shrunk by the doubt in it."""
     z = np.linspace(0, 1, len(logs))
-    terms = np.column_stack([-z, (z - np.average(z, weights=specimen)) ** 2, np.ones_like(z)])
-    fall, bend, _ = weights = np.linalg.lstsq(terms, logs)[0]
-    # An error in the specimen's centre tilts the parabola. If it leaves the stack, that is large.
-    centre_error = 0.03 + 0.4 * max(specimen[0], specimen[-1]) ** 0.5
+    fall = 0.0
+    # Bleaching dims the late detail, and so moves the specimen's apparent centre.
+    for _attempt in range(3):
+        centre = np.average(z, weights=specimen * np.exp(2 * min(max(fall, 0), 1) * z))
+        terms = np.column_stack([-z, (z - centre) ** 2, np.ones_like(z)])
+        fall, bend, _ = weights = np.linalg.lstsq(terms, logs)[0]
+    # An error in that centre tilts the parabola. If the specimen leaves the stack, it is large.
+    centre_error = 0.02 + 0.4 * max(specimen[0], specimen[-1]) ** 0.75
     doubt = 2 * abs(bend) * centre_error + 3 * np.std(logs - terms @ weights) + _LEAST_BLEACHING
     if fall <= doubt:
         return 0 * z

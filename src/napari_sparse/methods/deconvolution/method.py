@@ -179,7 +179,7 @@ class Deconvolution(Method[DeconvolutionSettings]):
         voxels = math.prod(support_for(shape, psf, settings).shape)
         if settings.prior == ADAPTIVE:
             count = len(psfs.depths(shape, settings)) if computed else 1
-            return 4 * (voxels * (_COPIES - 4 + count + 2 * (count > 1)) + psf.size * (2 + count))
+            return 4 * (voxels * (_COPIES - 3 + count + 2 * (count > 1)) + psf.size * (2 + count))
         extra = {
             "hybrid": 1,
             "hessian": 4,
