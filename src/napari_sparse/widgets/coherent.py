@@ -26,6 +26,7 @@ class CoherentWidget(LiveWidget):
     display_options = ("unwrap",)
     remembered = ("wavelength", "pixel_size")
     output_name = "magnitude"
+    output_unit = "a.u."
     # A part of a hologram, or of the echoes, is not a part of the scene.
     has_region = False
 

@@ -15,6 +15,7 @@ class MriWidget(LiveWidget):
     source_help = "Centred, complex k-space, with any coils along C or on the first of three axes."
     has_region = False
     output_name = "magnitude"
+    output_unit = "a.u."
 
     def views(self, frame: Frame) -> list[View]:
         """Return the phase, and the magnitude above it."""
