@@ -14,6 +14,8 @@ from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
 
+__all__ = ["correlate", "measure", "particle_images", "shear_layer", "turbulence"]
+
 Flow = Callable[[Array], Array]
 
 # Particles are also seeded this far outside the image, which they may enter.
