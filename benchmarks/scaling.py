@@ -79,9 +79,9 @@ def measure(solve, options):
     return time.perf_counter() - begin, steps, (max(sizes) - sizes[0]) / 2**20
 
 
-def growth(usual, large, counts, options):
+def growth(small, usual, large, counts, options):
     """Return a row of the table, for the same problem with two `counts` of samples."""
-    usual(**options)  # loads the kernels
+    small(**options)  # loads the kernels
     (time_, steps, peak), (big_time, big_steps, big_peak) = (
         measure(solve, options) for solve in (usual, large)
     )
@@ -96,7 +96,8 @@ def growth(usual, large, counts, options):
 def report(problems=PROBLEMS):
     rows = []
     for problem, (ndim, sides, given) in problems.items():
-        solvers, counts = [problem(side) for side in sides], [side**ndim for side in sides]
+        solvers = [problem(side) for side in (sides[0] // 2, *sides)]
+        counts = [side**ndim for side in sides]
         for name, options in ("default", {}), ("given", given | STEPS):
             rows.append([problem.__name__, name, *growth(*solvers, counts, options)])
     columns = "Steps", "Time (s)", "Growth", "N log N", "Peak (MiB)", "Growth", "N"
