@@ -27,6 +27,7 @@ docs: .venv/installed
 
 screenshots: .venv/installed system
 	$(SCREEN) $(BIN)/python scripts/screenshots.py
+	$(SCREEN) $(BIN)/python scripts/tutorial.py
 
 system:
 	@sh scripts/system-packages.sh

@@ -15,9 +15,10 @@ import psutil
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SECTIONS = [
-    *["phase", "segmentation", "deconvolution", "flow", "unmixing", "coherent", "mri", "ct"],
-    *["processes", "batch", "race_phase", "race_deconvolution", "race_flow", "race_unmixing"],
-    *["race_mri", "scaling", "window"],
+    *["ground_phase", "segmentation", "ground_segmentation", "ground_deconvolution", "ground_flow"],
+    *["phase", "deconvolution", "flow", "flow_instrument", "unmixing", "coherent", "mri", "ct"],
+    *["processes", "batch", "race_phase", "race_deconvolution", "race_flow_default", "race_flow"],
+    *["race_unmixing", "race_mri", "scaling", "race_window", "window"],
 ]
 
 
@@ -35,7 +36,10 @@ def header():
 
 `make bench` measures everything below and writes this page; set `NAPARI_SPARSE_DATA` for the real
 data. Each section is the output of `python -m benchmarks.NAME`, run alone. Speeds are ratios taken
-within one process. An FFT pair is `scipy.fft.rfftn` and `irfftn` in float32 on all cores.
+within one process. An FFT pair is `scipy.fft.rfftn` and `irfftn` in float32 on all cores, unless a
+section says otherwise. The proving ground comes first: scenes that are drawn at random from
+[simulated instruments](simulation.md), with seeds on which nothing was tuned. The papers' protocols
+and the races follow.
 
 Hardware: {processor()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB,
 no graphics card in use. {platform.system()}, Python {platform.python_version()}, {libraries}.
