@@ -91,7 +91,7 @@ class Abbe(Choices):
         fit.solve(substrate if held else None, gains=gains, shifts=shifts)
         # Many planes that agree with each other, but not with the springs, show no flat substrate.
         agreed = len(stack.defocus) > 3 and fit.unexplained() < checks.UNEXPLAINED
-        if coherent and agreed and self.marked is None and fit.flattened() > checks.FLATTENED:
+        if coherent and agreed and self.marked is None and fit.flattened() > checks.FLATTENED / 2:
             return self._classic("fresnel")
         measurement = self._measurement(held)
         background = None

@@ -126,11 +126,13 @@ class Substrate:
     def finish(self) -> None:
         """Take away what is left, evenly from both sides, down to the period of a small cell."""
         fit = self._fit
-        self.look()
-        if not self._marked:
-            self._weigh(self.level, 2.5)
         stiffness = max(fit.curvature.stiffness / fit.noise**2, _STIFF)
-        fit.x[0] += self._hold(stiffness, (_MARKED if self._marked else 1) * self.bare)
+        # Two planes cannot tell a cloud from a change of the light, so the substrate may spread.
+        for tolerance in (2.5,) if len(fit.gains) > 2 else (6, 6, 2.5):
+            self.look()
+            if not self._marked:
+                self._weigh(self.level, tolerance)
+            fit.x[0] += self._hold(stiffness, (_MARKED if self._marked else 1) * self.bare)
 
     def _extra(self) -> int:
         """Return the further stages that it takes to sink to the few gaps of a crowded field."""
