@@ -149,8 +149,8 @@ def piv():
         rows.append([seed, *(snr(field[hidden], guess[hidden]) for guess in guesses)])
     rows.append(["mean", *np.mean(rows, axis=0)[1:]])
     return f"""PIVlab's jet, first filtered frame, with 30% of the vectors hidden at random:
-the SNR in dB of their prediction. The default predicts the flow alone, whereas an interpolant also
-predicts the noise that a hidden vector shares with its neighbours.
+the SNR in dB of their prediction (target: above both rivals). The default predicts the flow alone,
+whereas an interpolant also predicts the noise that a hidden vector shares with its neighbours.
 
 {table(["draw", "smoothn", "biharmonic", "default"], rows, 2)}"""
 
