@@ -161,7 +161,8 @@ def real_images():
     ours, theirs = (fine_detail(x, inside) / x[inside].mean() for x in (result.data, peer))
     residual = result.extras["residual"]
     left = correlation(residual - ndimage.gaussian_filter(residual, (0, 3, 3)), [0])
-    return f"""{title}The fine detail of the dark ground, which is mostly noise, in counts.
+    return f"""{title}The fine detail of the dark ground, in counts. Around the nucleus it includes
+a few real spots, which Richardson-Lucy has not yet sharpened, but also mottle.
 
 {table(["Image", "Raw", "30 Richardson-Lucy steps", "Defaults"], rows)}
 

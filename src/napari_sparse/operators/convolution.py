@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def reach(kernels: Array, ndim: int) -> tuple[int, ...]:
 
 def core_widths(psf: Array) -> Array:
     """Return the standard deviations of the Gaussian that matches the lines through the peak."""
-    peak = [int(each) for each in np.unravel_index(psf.argmax(), psf.shape)]
+    peak: Any = np.unravel_index(psf.argmax(), psf.shape)
     lines = (psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim))
     return np.array([line.clip(0).sum() / line.max() for line in lines]) / math.sqrt(2 * math.pi)
 

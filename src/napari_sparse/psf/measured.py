@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,7 +72,8 @@ def without_background(psf: Array, level: float) -> Array:
 
 def wrapped_axes(psf: Array) -> list[int]:
     """Return the axes along which the core is split between the two ends, as in an FFT's order."""
-    peak, axes = [int(each) for each in np.unravel_index(psf.argmax(), psf.shape)], []
+    peak: Any = np.unravel_index(psf.argmax(), psf.shape)
+    axes = []
     for axis, length in enumerate(psf.shape):
         line = psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] - psf.min()
         if length > 2 and peak[axis] in (0, length - 1):

@@ -176,7 +176,7 @@ class FluorescenceMicroscope:
             counts[where] = self.offset
         edges: Any = np.s_[..., : self.border, :], np.s_[..., : self.border]
         for where in edges:
-            counts[where] = 0
-        for where in hot, dead, lines, *edges:
+            counts[where], flawed[where] = 0, True
+        for where in hot, dead, lines:
             flawed[where] = True
         return flawed

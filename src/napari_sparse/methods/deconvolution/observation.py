@@ -136,7 +136,7 @@ class Observation:
                 self.remarks.notes.append(f"Corrected a flicker of {flicker.std():.1%}.")
             if bleaching.any():
                 lost = 1 - np.exp(bleaching[-1])
-                self.remarks.notes.append(f"Corrected a bleaching of {lost:.0%} along the stack.")
+                self.remarks.notes.append(f"Corrected a bleaching of {lost:.1%} along the stack.")
             if flicker.any() or bleaching.any():
                 light = tuple(np.exp(flicker + bleaching).clip(0.01, 100).round(5).tolist())
         self.settings = settings.but(illumination="even" if isinstance(light, str) else light)
