@@ -25,6 +25,8 @@ from napari_sparse.tuning.spectrum import Spectrum, fit_spectrum, laplacian
 
 # The invented pixels of a first estimate are not exact, so it is damped at least this much.
 _START_DAMPING = 0.01
+# As a share of the contrast. With less noise, the adaptive prior would hold nothing in place.
+_LEAST_NOISE = 0.005
 
 
 class Observation:
@@ -106,8 +108,10 @@ class Observation:
         """The noise, whether Poisson's or even."""
         if self.photons:
             return self.photons
-        noise = self.settings.given("read_noise")
-        return Camera(0.0, self.offset, self.spectrum.noise if noise is None else noise)
+        if (noise := self.settings.given("read_noise")) is None:
+            least = _LEAST_NOISE * float(np.nanstd(self.crops, dtype=np.float64))
+            noise = max(self.spectrum.noise, least * (self.settings.prior == ADAPTIVE))
+        return Camera(0.0, self.offset, noise)
 
     @cached_property
     def pilots(self) -> Array:
