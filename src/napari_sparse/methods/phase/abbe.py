@@ -75,7 +75,7 @@ class Abbe(Choices):
         stack.shifts = self._drift()
         rings = Rings(self._sample(_SAMPLE).intensity, stack.shifts, stack.noise)
         self.fit = fit = Fit(stack, rings, self._optics(rings), settings.intensity == "uniform")
-        tall = fit.relief > _TALLEST and not checks.matched(fit.optics)
+        tall = fit.relief > _TALLEST and not checks.matched(replace(fit.optics, source=self.source))
         if tall and settings.model == "auto":
             return self._classic("ctf" if settings.optics.source else "tie")
         narrow = fit.coherent and fit.optics.source * fit.optics.sine < _PARAXIAL
@@ -176,7 +176,9 @@ class Abbe(Choices):
             self.resolve("focus", float(f"{found.focus / unit:.9g}") + 0.0)
         stack.defocus = stack.defocus - self.resolve("focus", 0) * unit
         known = settings.model_copy(update={"condenser_na": self.resolve("condenser_na", 0)})
-        return replace(optics, source=known.optics.source)
+        self.source = known.optics.source
+        # A filled pupil has no linear response, and dividing by that would give any height.
+        return replace(optics, source=min(self.source, checks.MATCHED * optics.pupil))
 
     def _measurement(self, held: bool) -> Diagonal:
         """Return the Gauss-Newton approximation of the data term, about the fitted phase."""
@@ -222,7 +224,7 @@ class Abbe(Choices):
             checks.reversed_z(self, settings)
         elif held and self.marked is None and not substrate.exists():
             checks.no_substrate(self)
-        widest = self.sources[1] if len(set(self.stack.defocus)) > 2 else fit.optics.source
+        widest = self.sources[1] if len(set(self.stack.defocus)) > 2 else self.source
         checks.condenser(self, replace(fit.optics, source=widest))
         if not (settings.na or fit.optics.source * fit.optics.sine < _PARAXIAL):
             checks.condenser_may_fill(self, fit.darkening())

@@ -12,7 +12,7 @@ _LEAST_DEFOCUS = 1e-3
 # In µm. No microscope is defocused so far, though a lensless camera with its large pixels is.
 _FARTHEST, _LENSLESS_PIXEL = 250, 1.0
 # The share of the objective's aperture beyond which the condenser hides a cell's gentle slopes.
-_MATCHED = 0.85
+MATCHED = 0.85
 # The change of brightness per radian beyond which a sample is not transparent.
 _DARKENING = 0.1
 # Shares of the dry mass that are worth a warning.
@@ -37,7 +37,7 @@ def units(remarks: Remarks, settings: PhaseSettings, defocus: Array) -> None:
 
 def matched(optics: Optics) -> bool:
     """Return whether the condenser is about as wide as the objective."""
-    return optics.source > _MATCHED * optics.pupil
+    return optics.source > MATCHED * optics.pupil
 
 
 def condenser(remarks: Remarks, optics: Optics) -> None:
