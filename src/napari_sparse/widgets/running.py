@@ -15,6 +15,7 @@ from napari_sparse.widgets.session import Session
 from napari_sparse.widgets.showing import ShowingWidget
 
 _POLL_MILLISECONDS = 10
+_LENS_HEAD_START = 0.15
 
 
 class RunningWidget(ShowingWidget):
@@ -150,6 +151,7 @@ class RunningWidget(ShowingWidget):
     def _steer(self, tau: float) -> None:
         if session := self.session:
             self.aim_lens()
+            session.delay = _LENS_HEAD_START if self.lens else 0
             if self.lens and not session.paused:
                 self.lens.steer(tau)
                 work_on(self.lens.session)

@@ -34,6 +34,9 @@ _WORK_PER_DISPLAY = 8
 _LONGEST_STALL = 0.3
 # Choices that arrive within this many seconds need no stand-in for a draft.
 _GRACE = 0.1
+# napari takes about this many seconds to add a layer of this many samples, and twice as many if it
+# shares the interpreter with the choices.
+_FIRST_PAINT, _LARGE = 0.4, 2**20
 # A draft takes the cores from the choices, so it rests after this many steps with one τ.
 _DRAFT_STEPS = 20
 # The final run's first steps look worse than the draft, which stays on screen meanwhile.
@@ -58,6 +61,8 @@ class Session:
     ----------
     checks_all
         Whether passing iterates are checked too, and not only those at which the run rests.
+    delay
+        The seconds by which a new τ is put off, so that a lens has the cores to answer first.
     """
 
     def __init__(
@@ -70,6 +75,7 @@ class Session:
     ) -> None:
         self.job = job
         self.paused = self.checks_all = False
+        self.delay = 0.0
         self._render: Callable[[Frame], Any] | None = render
         self._previous = previous._run if previous else None
         self._sketch = sketch
@@ -157,6 +163,7 @@ class Session:
         with optional():
             if (draft := method.draft(*arguments)) is not None:
                 self._turn(self._adopt(draft, draft=True))
+                time.sleep(_FIRST_PAINT * (self._source.data.size >= _LARGE))
         chooser = Chooser(partial(method.start, *arguments), watch)
         try:
             with optional():
@@ -211,6 +218,7 @@ class Session:
                 self._busy = not leave
                 return False
         if steered:
+            time.sleep(self.delay)
             run.tau, self._steps, self._unseen = tau, 0, 0
         if not self._resting(run):
             run.step()
