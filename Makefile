@@ -10,7 +10,7 @@ run: .venv/installed system
 	$(BIN)/python scripts/demo.py
 
 test: .venv/installed system
-	$(SCREEN) $(BIN)/pytest
+	$(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: .venv/installed
 	$(BIN)/ruff check .
