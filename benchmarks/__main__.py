@@ -38,7 +38,7 @@ def header():
 data. Each section is the output of `python -m benchmarks.NAME`, run alone. Speeds are ratios taken
 within one process. An FFT pair is `scipy.fft.rfftn` and `irfftn` in float32 on all cores, unless a
 section says otherwise. The proving ground comes first: scenes that are drawn at random from
-[simulated instruments](simulation.md), with seeds on which nothing was tuned. The papers' protocols
+[simulated instruments](simulation.md), with seeds that are reserved for it. The papers' protocols
 and the races follow.
 
 Hardware: {processor()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB,
