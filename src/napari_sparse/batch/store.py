@@ -1,6 +1,5 @@
 """Finished frames and tiles on disk, where they take no memory and outlive a killed job."""
 
-import io
 import json
 import os
 import secrets
@@ -107,9 +106,9 @@ class Store:
         checksums = {}
         for name, part in parts.items():
             for index, values in _chunks(part):
-                np.save(buffer := io.BytesIO(), values)
-                checksums[key := _key(name, index)] = zlib.crc32(buffer.getbuffer())
-                self._write(self.folder / key, buffer.getvalue(), "wb")
+                content = _encode(values)
+                checksums[key := _key(name, index)] = zlib.crc32(content)
+                self._write(self.folder / key, content, "wb")
         layouts = {name: (p.shape, p.chunk, p.values.dtype.name) for name, p in parts.items()}
         self._take(layouts, checksums)
         # The break comes first, to end a line that a kill cut short.
@@ -167,13 +166,28 @@ class Store:
             raise ValueError(
                 f"The finished part {self.folder / key} was deleted or changed. Run the job again."
             )
-        return np.load(io.BytesIO(content)).astype(dtype, copy=False)
+        return _decode(content).astype(dtype)
 
     def _empty(self) -> None:
         # The journal goes first, so that a kill leaves none that lists deleted parts.
         for path in [self._journal, *self.folder.iterdir()]:
             if path.name not in lock.FILES:
                 remove(path)
+
+
+def _encode(values: Array) -> bytes:
+    """Return a line of JSON with the type and the shape, and then the values.
+
+    NumPy's own format is not used: it reads its header with `ast`, which in Python 3.11 fails
+    now and then when two threads do so at once.
+    """
+    return json.dumps([values.dtype.str, values.shape]).encode() + b"\n" + values.tobytes()
+
+
+def _decode(content: bytes) -> Array:
+    end = content.index(b"\n")
+    dtype, shape = json.loads(content[:end])
+    return np.frombuffer(content, dtype, offset=end + 1).reshape(shape)
 
 
 def _key(name: str, index: Shape) -> str:
