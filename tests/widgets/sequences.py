@@ -8,6 +8,7 @@ import time
 from copy import deepcopy
 from pathlib import Path
 
+from dask import threaded
 from napari.layers import Layer
 from qtpy.QtCore import QEvent, QThreadPool
 from qtpy.QtWidgets import QApplication
@@ -104,10 +105,13 @@ def play(viewer, widget_type, sample, seed, length=8):
 
 
 def leftovers():
-    """Return the solvers, results and threads that are alive, but for the pool of kernels."""
+    """Return the solvers, results and threads that are alive, but for the pools that stay."""
     wait(0.05)
     gc.collect()
     kinds = Run, Result
     objects = [type(each).__name__ for each in gc.get_objects() if issubclass(type(each), kinds)]
-    ours = [each.name for each in threading.enumerate() if not each.name.startswith(_RESIDENT)]
+    # dask keeps a pool for each thread that has computed, and fills it as it needs.
+    pools = [threaded.default_pool, *(p for own in threaded.pools.values() for p in own.values())]
+    threads = set(threading.enumerate()).difference(*(pool._threads for pool in pools if pool))
+    ours = [each.name for each in threads if not each.name.startswith(_RESIDENT)]
     return sorted(objects + ours)
