@@ -1,7 +1,7 @@
 """Estimates of a solution's error that need no truth.
 
 Throughout, y are the data, ŷ(y) their prediction by the solution, W is `Measurement.weigh`, and
-Σ the noise's covariance. An `Estimator` maps measurements to one solution each.
+Σ the noise's covariance.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from napari_sparse.core.arrays import Array, inner, norm
+from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.measurement import Measurement
 
 M = TypeVar("M", bound=Measurement)
@@ -63,21 +64,28 @@ class Stein(Generic[M]):
 
     def curve(self, prior: Any, steps: int, tol: float = 0) -> Callable[[float], float]:
         """Return the risk as a function of τ, which steers warm solvers for up to `steps` steps."""
-        runs: list[Any] = []
+        runs: list[Run] = []
 
         def risk(tau: float) -> float:
             if not runs:
                 runs.extend(each.solver(prior, tau, tol) for each in self.measurements)
-            for run in runs:
-                run.tau = tau
-            runs[0].solve(steps)
-            # The same number of steps leaves the same error in all, which then cancels.
-            for run in runs[1:]:
-                while run.iterations < runs[0].iterations:
-                    run.step()
-            return self.risk([run.estimate for run in runs])
+            return self.risk(solve_in_step(runs, tau, steps))
 
         return risk
+
+
+def solve_in_step(runs: Sequence[Run], tau: float, steps: int) -> list[Array]:
+    """Steer the runs to τ, give each as many steps as the first takes, and return their estimates.
+
+    The same number of steps leaves the same error in all, which then cancels.
+    """
+    for run in runs:
+        run.tau = tau
+    runs[0].solve(steps)
+    for run in runs[1:]:
+        while run.iterations < runs[0].iterations:
+            run.step()
+    return [run.estimate for run in runs]
 
 
 def held_out(measurement: M, hidden: Array, solve: Callable[[M], Array]) -> float:

@@ -17,7 +17,7 @@ from napari_sparse.priors.eddies import shared_noise
 from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.measurement import Measurement
 from napari_sparse.tuning.noise.vectors import noisy_points
-from napari_sparse.tuning.risk import Stein
+from napari_sparse.tuning.risk import Stein, solve_in_step
 from napari_sparse.tuning.samples import fitting_shape
 from napari_sparse.tuning.search import Found, search
 
@@ -91,14 +91,7 @@ class Trials(Stein[Observed]):
         runs = [trial(prior, each.field, tau) for each in self.measurements]
 
         def solve(tau: float) -> Any:
-            for run in runs:
-                run.tau = tau
-            runs[0].solve(_TRIAL_STEPS)
-            # The same number of steps leaves the same error in all, which then cancels.
-            for run in runs[1:]:
-                while run.iterations < runs[0].iterations:
-                    run.step()
-            return np.array([run.estimate for run in runs])
+            return np.array(solve_in_step(runs, tau, _TRIAL_STEPS))
 
         found = Found(tau)
         if not fixed and self.field.noise > NOISELESS:
