@@ -18,7 +18,7 @@ T = TypeVar("T")
 # Below this many elements, handing work to another thread costs more than it saves.
 _ELEMENTS_PER_THREAD = 60_000
 # Kernels in explicit vectors take this many floats in the time of one such element.
-FLOATS_PER_ELEMENT = 4
+FLOATS_PER_ELEMENT = 8
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -71,7 +71,11 @@ def over_slabs(kernel: Callable[..., T], count: int, size: int, *args: Any) -> l
     first, *rest = pairwise(count * i // slabs for i in range(slabs + 1))
     futures = [_pool().submit(kernel, *slab, *args) for slab in rest]
     try:
-        result = kernel(*first, *args)
-    finally:
-        wait(futures)
-    return [result, *(future.result() for future in futures)]
+        results = [kernel(*first, *args)]
+        for slab, future in zip(rest, futures, strict=True):
+            # A slab that no thread has begun, as when the cores are busy, is not waited for.
+            results.append(kernel(*slab, *args) if future.cancel() else future.result())
+    except BaseException:
+        wait([future for future in futures if not future.cancel()])
+        raise
+    return results

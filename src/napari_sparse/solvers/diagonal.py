@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.operators.fourier import Basis
 from napari_sparse.solvers.admm import DataStep
 
@@ -40,7 +40,8 @@ class DiagonalStep(DataStep):
         """Return the spectrum of the solution."""
         spectrum = np.ascontiguousarray(self.basis.forward(pull, overwrite=True))
         flat = [each.reshape(-1) for each in (spectrum, self.back, self.gram, self.symbol)]
-        over_slabs(_divide, spectrum.size, spectrum.size, *flat, np.float32(penalty))
+        work = 2 * spectrum.size // FLOATS_PER_ELEMENT
+        over_slabs(_divide, spectrum.size, work, *flat, np.float32(penalty))
         return spectrum
 
     def solve(self, pull: Array, penalty: float) -> Array:
