@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array
+from napari_sparse.core.arrays import Array, aligned_empty
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import (
@@ -27,6 +27,7 @@ from napari_sparse.core.vectors import (
 from napari_sparse.operators.fourier import Basis
 
 Component = Mapping[tuple[int, ...], float]
+Weights = tuple[tuple[Any, ...], ...]
 
 
 class Stencil:
@@ -47,18 +48,14 @@ class Stencil:
         self.components = list(components)
         self.periodic = periodic
         self.ndim = len(next(iter(components[0])))
-        lead = (0,) * (3 - self.ndim)
-        # A row has the component, the offset in z, y and x, and whether it ends its component.
-        self.taps = np.array(
-            [
-                (index, *lead, *offset, count == len(taps))
-                for index, taps in enumerate(components)
-                for count, offset in enumerate(taps, 1)
-            ]
-        )
-        if np.abs(self.taps[:, 1:4]).max() > 1:
+        lead, width = (0,) * (3 - self.ndim), max(map(len, components))
+        padded = [[*taps.items(), *[((0,) * self.ndim, 0)] * width][:width] for taps in components]
+        self.taps = np.array([(*lead, *offset) for taps in padded for offset, _ in taps])
+        """The offsets in z, y and x, for one component after the other."""
+        if np.abs(self.taps).max() > 1:
             raise ValueError("A stencil's taps must be at most one sample away along each axis.")
-        self.weights = np.array([w for taps in components for w in taps.values()], np.float32)
+        self.weights = tuple(tuple(np.float32(w) for _, w in taps) for taps in padded)
+        """As many for each component, in tuples, whose lengths let the compiler unroll loops."""
 
     @classmethod
     def identity(cls, ndim: int) -> Self:
@@ -90,7 +87,7 @@ class Stencil:
     def forward(self, image: Array) -> Array:
         """Return Lx."""
         x = self.volumes(np.ascontiguousarray(image, np.float32))
-        out = np.empty((len(x), len(self.components), *x.shape[1:]), np.float32)
+        out = aligned_empty((len(x), len(self.components), *x.shape[1:]))
         rows, size = x.shape[1] * x.shape[2], out.size // FLOATS_PER_ELEMENT
         over_slabs(_forward, rows, size, x, self.taps, self.weights, self.periodic, out)
         return out.reshape(*image.shape[: -self.ndim], -1, *image.shape[-self.ndim :])
@@ -99,7 +96,7 @@ class Stencil:
         """Return Lᵀ(gain·field), where `gain` has one value per grid point."""
         grid = field.shape[-self.ndim :]
         if out is None:
-            out = np.empty((*field.shape[: -self.ndim - 1], *grid), np.float32)
+            out = aligned_empty((*field.shape[: -self.ndim - 1], *grid))
         if out.size * len(self.components) != field.size or out.shape[-self.ndim :] != grid:
             raise ValueError(f"A field of {field.shape} does not fit an image of {out.shape}.")
         if not out.flags.carray or out.dtype != np.float32:
@@ -147,54 +144,47 @@ def _neighbour(index: int, offset: int, length: int, periodic: bool) -> int:
 
 
 @inlined
-def locate_rows(x: Array, k: int, j: int, taps: Array, periodic: bool, rows: Array) -> None:
-    """Write to `rows` the offset, in a channel, of the row that each tap of ``(k, j)`` reads."""
+def locate_taps(x: Array, index: int, taps: Array, periodic: bool, places: Array) -> None:
+    """Write to `places` the offset, in a channel, at which each tap of row `index` starts."""
     _, nz, ny, nx = x.shape
     for t in range(len(taps)):
-        kk, jj = _neighbour(k, taps[t, 1], nz, periodic), _neighbour(j, taps[t, 2], ny, periodic)
-        rows[t] = (kk * ny + jj) * nx
+        k = _neighbour(index // ny, taps[t, 0], nz, periodic)
+        j = _neighbour(index % ny, taps[t, 1], ny, periodic)
+        places[t] = (k * ny + j) * nx + taps[t, 2]
 
 
 @inlined
 def component(
-    x: Array, c: int, i: int, t: int, taps: Array, weights: Array, periodic: bool, rows: Array
+    x: Array, c: int, d: int, i: int, taps: Array, weights: Weights, periodic: bool, places: Array
 ) -> Any:
-    """Return a vector, from column i, of the component of Lx that starts with tap t in channel c.
-
-    Beyond the row they are zero. The first tap of the next component is returned too.
-    """
+    """Return a vector, from column i, of component d of Lx in channel c. Beyond the row it is 0."""
     _, nz, ny, nx = x.shape
-    value, inside = filled(0.0), i > 0 and i + LANES < nx
-    while True:
-        tap = np.uintp(t)
-        row, dx = c * nz * ny * nx + rows[tap], taps[tap, 3]
-        if inside:
-            value = value + weights[tap] * load(x, row + i + dx)
-        else:
-            beyond = x.flat[row + (nx - 1 if (dx < 0) == periodic else 0)]
-            shifted = load_between(x, row + i + dx, -i - dx, nx - i - dx, beyond)
-            value = value + weights[tap] * first_lanes(shifted, nx - i)
-        t += 1
-        if taps[tap, 4]:
-            return value, t
+    value, channel, width = filled(0.0), c * nz * ny * nx, len(weights[0])
+    if i > 0 and i + LANES < nx:
+        for t in range(width):
+            value = value + weights[d][t] * load(x, channel + places[d * width + t] + i)
+        return value
+    for t in range(width):
+        first, dx = channel + places[d * width + t], taps[d * width + t, 2]
+        beyond = x.flat[first - dx + (nx - 1 if (dx < 0) == periodic else 0)]
+        value = value + weights[d][t] * load_between(x, first + i, -i - dx, nx - i - dx, beyond)
+    return first_lanes(value, nx - i)
 
 
 @kernel
 def _forward(
-    start: int, stop: int, x: Array, taps: Array, weights: Array, periodic: bool, out: Array
+    start: int, stop: int, x: Array, taps: Array, weights: Weights, periodic: bool, out: Array
 ) -> None:
-    channels, components, nz, ny, nx = out.shape
-    rows = np.empty(len(taps), np.intp)
+    channels, nz, ny, nx = x.shape
+    places = np.empty(len(taps), np.intp)
     for index in range(start, stop):
-        locate_rows(x, index // ny, index % ny, taps, periodic, rows)
+        locate_taps(x, index, taps, periodic, places)
         for c in range(channels):
             for i in range(0, nx, LANES):
-                t = np.intp(0)
-                for d in range(components):
-                    value, t = component(x, c, i, t, taps, weights, periodic, rows)
-                    store_some(
-                        out, ((c * components + d) * nz * ny + index) * nx + i, nx - i, value
-                    )
+                for d in range(len(weights)):
+                    value = component(x, c, d, i, taps, weights, periodic, places)
+                    row = (c * len(weights) + d) * nz * ny + index
+                    store_some(out, row * nx + i, nx - i, value)
 
 
 @inlined
@@ -213,45 +203,49 @@ def _adjoint(
     field: Array,
     gain: Array,
     taps: Array,
-    weights: Array,
+    weights: Weights,
     periodic: bool,
     out: Array,
 ) -> None:
     """Gather each row's terms, then sum them. `field` is flat, and `gain` may be a single row."""
     channels, nz, ny, nx = out.shape
     size, stride = nz * ny * nx, nx if len(gain) > nx else 0
-    sources, gains, shifts = np.empty((3, 4 * len(taps)), np.intp)
-    factors = np.empty(4 * len(taps), np.float32)
+    width = len(weights[0])
+    usual = len(weights) * width
+    sources, gains = np.empty(4 * usual, np.intp), np.empty(4 * usual, np.intp)
+    shifts, factors = np.empty(4 * usual, np.intp), np.empty(4 * usual, np.float32)
     for index in range(start, stop):
         k, j, count = index // ny, index % ny, 0
-        for t in range(len(taps)):
-            planes = _readers(k, taps[t, 1], nz, periodic)
-            lines = _readers(j, taps[t, 2], ny, periodic)
+        for t in range(usual):
+            planes = _readers(k, taps[t, 0], nz, periodic)
+            lines = _readers(j, taps[t, 1], ny, periodic)
             for a in range(2):
                 for b in range(2):
                     if planes[a] >= 0 and lines[b] >= 0:
-                        row = planes[a] * ny + lines[b]
-                        sources[count], gains[count] = taps[t, 0] * size + row * nx, row * stride
-                        shifts[count], factors[count] = taps[t, 3], weights[t]
+                        row, dx = planes[a] * ny + lines[b], taps[t, 2]
+                        sources[count] = t // width * size + row * nx - dx
+                        gains[count], shifts[count] = row * stride - dx, dx
+                        factors[count] = weights[t // width][t % width]
                         count += 1
         for c in range(channels):
             channel = c * (len(field) // channels)
             for i in range(0, nx, LANES):
-                value = filled(0.0)
-                if i > 0 and i + LANES < nx:
-                    for n in range(count):
-                        term = load(field, channel + sources[n] + i - shifts[n])
-                        value = value + factors[n] * load(gain, gains[n] + i - shifts[n]) * term
+                value, inside = filled(0.0), i > 0 and i + LANES < nx
+                if inside and count == usual:
+                    for n in range(usual):
+                        term = load(field, channel + sources[n] + i) * load(gain, gains[n] + i)
+                        value = value + factors[n] * term
                 else:
                     for n in range(count):
                         f, g, dx = channel + sources[n], gains[n], shifts[n]
-                        term = load_between(field, f + i - dx, dx - i, nx + dx - i, 0.0)
-                        term = term * load_between(gain, g + i - dx, dx - i, nx + dx - i, 0.0)
-                        if dx:
+                        term = load_between(field, f + i, dx - i, nx + dx - i, 0.0)
+                        term = term * load_between(gain, g + i, dx - i, nx + dx - i, 0.0)
+                        if dx and not inside:
                             # The sample at the edge that the tap points to has read this lane.
                             edge = nx - 1 if dx > 0 else 0
                             lane = (nx - 1 - edge if periodic else edge) - i
-                            alone = first_lanes(filled(field[f + edge] * gain[g + edge]), lane + 1)
+                            product = field[f + dx + edge] * gain[g + dx + edge]
+                            alone = first_lanes(filled(product), lane + 1)
                             term = term + (alone - first_lanes(alone, lane))
                         value = value + factors[n] * term
                 store_some(out, c * size + index * nx + i, nx - i, value)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array
+from napari_sparse.core.arrays import Array, aligned_empty
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import (
@@ -16,7 +16,7 @@ from napari_sparse.core.vectors import (
     store_some,
     total,
 )
-from napari_sparse.operators.differences import Stencil, component, locate_rows
+from napari_sparse.operators.differences import Stencil, Weights, component, locate_taps
 from napari_sparse.priors.potentials import Laplace, Potential
 from napari_sparse.priors.splits import Split, Sums
 
@@ -51,8 +51,9 @@ class StencilSplit(Split):
     def reset(self, x: Array) -> float:
         """Start from z = Lx and u = 0."""
         lx = self.stencil.forward(x)
-        typical = float(self._length(lx).mean())
-        self.state = lx, np.ones(x.shape[-self.stencil.ndim :], np.float32)
+        gain = self._length(lx)
+        typical, gain[...] = float(gain.mean()), 1
+        self.state = lx, gain
         self._knee = typical or 1.0
         self._tabulated_at = None
         return typical
@@ -94,7 +95,7 @@ class StencilSplit(Split):
 
     def _length(self, lx: Array) -> Array:
         lx = lx.reshape(-1, *lx.shape[-self.stencil.ndim :])
-        squares = np.einsum("i...,i...->...", lx, lx)
+        squares = np.einsum("i...,i...->...", lx, lx, out=aligned_empty(lx.shape[1:]))
         return np.sqrt(squares, out=squares)
 
     def _tabulate(self, threshold: float) -> None:
@@ -112,7 +113,7 @@ def _update(
     stop: int,
     x: Array,
     taps: Array,
-    weights: Array,
+    weights: Weights,
     periodic: bool,
     v: Array,
     gain: Array,
@@ -121,31 +122,34 @@ def _update(
     table: Array,
     knee: float,
 ) -> tuple[float, float, float, float]:
+    """Move v and the gain, and return the `Sums`.
+
+    With the error e = Lx − z before the move, the factor s before and s + δ after it, and the
+    moved v, z changes by ``δ·v + s·relaxation·e`` and Lx − z becomes e less that change. So the
+    sums follow from |v|², ⟨v, e⟩ and |e|², and no component has to be read twice.
+    """
     channels, nz, ny, nx = x.shape
-    components, size = len(v) // channels, nz * ny * nx
+    size = nz * ny * nx
     half, one, tiny = np.float32(0.5), np.float32(1), np.float32(1e-30)
-    rows = np.empty(len(taps), np.intp)
-    # Lx, the previous z and the moved v of one vector, between the two loops over components.
-    kept, lanes = np.empty(3 * len(v) * LANES, np.float32), np.empty(LANES, np.float32)
+    places, lanes = np.empty(len(taps), np.intp), np.empty(LANES, np.float32)
     primal = dual = signal = multiplier = 0.0
     for index in range(start, stop):
-        locate_rows(x, index // ny, index % ny, taps, periodic, rows)
+        locate_taps(x, index, taps, periodic, places)
         p = d = s = m = filled(0.0)
         for i in range(0, nx, LANES):
             here, count = index * nx + i, nx - i
-            shrink, squares = half * (one + load_some(gain, here, count)), filled(tiny)
+            before = half * (one + load_some(gain, here, count))
+            squares, cross, errors = filled(tiny), filled(0.0), filled(0.0)
             for c in range(channels):
-                t = np.intp(0)
-                for n in range(c * components, (c + 1) * components):
-                    new, t = component(x, c, i, t, taps, weights, periodic, rows)
-                    point = load_some(v, n * size + here, count)
-                    old = shrink * point
-                    point = point + relaxation * (new - old)
-                    squares = squares + point * point
-                    store_some(v, n * size + here, count, point)
-                    store(kept, 3 * n * LANES, new)
-                    store(kept, (3 * n + 1) * LANES, old)
-                    store(kept, (3 * n + 2) * LANES, point)
+                for n in range(len(weights)):
+                    new = component(x, c, n, i, taps, weights, periodic, places)
+                    at = (c * len(weights) + n) * size + here
+                    point = load_some(v, at, count)
+                    error = new - before * point
+                    point = point + relaxation * error
+                    store_some(v, at, count, point)
+                    squares, cross = squares + point * point, cross + point * error
+                    errors, s = errors + error * error, s + new * new
             if len(table):
                 cells = np.float32(len(table) - 2)
                 store(lanes, 0, positive(cells - cells * knee / (knee + root(squares))))
@@ -157,12 +161,12 @@ def _update(
             else:
                 shrink = positive(one - threshold / root(squares))
             store_some(gain, here, count, shrink + shrink - filled(one))
-            for n in range(len(v)):
-                new, old = load(kept, 3 * n * LANES), load(kept, (3 * n + 1) * LANES)
-                point = load(kept, (3 * n + 2) * LANES)
-                z = shrink * point
-                p, d = p + (new - z) * (new - z), d + (old - z) * (old - z)
-                s, m = s + new * new, m + (point - z) * (point - z)
+            delta, of_error, rest = shrink - before, relaxation * before, one - shrink
+            shared, mixed = delta * delta * squares, (delta + delta) * cross
+            d = d + positive(shared + of_error * (mixed + of_error * errors))
+            of_error = of_error - filled(one)
+            p = p + positive(shared + of_error * (mixed + of_error * errors))
+            m = m + rest * rest * squares
         primal, dual = primal + total(p), dual + total(d)
         signal, multiplier = signal + total(s), multiplier + total(m)
     return primal, dual, signal, multiplier

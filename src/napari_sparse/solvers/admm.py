@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array
+from napari_sparse.core.arrays import Array, aligned_empty
 from napari_sparse.priors.splits import Split, Sums
 from napari_sparse.solvers.run import Run
 
@@ -72,7 +72,7 @@ class Admm(Run):
         super().__init__(tau, tol)
         self.data, self.prior = data, prior
         self._x = start
-        self._pull = np.empty_like(start, order="C")
+        self._pull = aligned_empty(start.shape, start.dtype)
         typical = prior.reset(start) or 1.0
         convex = math.isinf(prior.max_threshold)
         self.threshold = min(threshold or typical, prior.max_threshold)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array
+from napari_sparse.core.arrays import Array, aligned_empty
 from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import LANES, WIDE_REGISTERS
 from napari_sparse.operators.fft import kernels
@@ -26,8 +26,6 @@ _LARGEST_RADIX = 8 * LANES
 _LONGEST = 16384
 # Items with fewer samples, or fewer lines, would leave most lanes empty.
 _FEWEST_SAMPLES, _FEWEST_LINES = 1024, 12
-# Below this much work, aligning the result takes longer than it saves.
-_WORTH_ALIGNING = 8192
 _NO_RESPONSE = np.empty((0, 0, 0), np.float32)
 _local = threading.local()
 
@@ -70,13 +68,12 @@ class Pass:
             self._target = items, rows, size * floats[1]
             self._blocks = items * math.ceil(rows / (self._groups * LANES))
         self._work = max(map(math.prod, (self._source, self._target))) // FLOATS_PER_ELEMENT
-        self._empty: Any = _aligned if self._work > _WORTH_ALIGNING else np.empty
 
     def __call__(self, array: Array, overwrite: bool, response: Array | None = None) -> Array:
         """Return the result. A filter's `response` has the shape of the spectrum's last axes."""
         if not array.flags.carray:
             array, overwrite = array.copy(), True
-        out = array if overwrite and self._in_place else self._empty(self._shape, self._gives)
+        out = array if overwrite and self._in_place else aligned_empty(self._shape, self._gives)
         source = np.ndarray(self._source, np.float32, array)
         target = np.ndarray(self._target, np.float32, out)
         if response is None:
@@ -92,7 +89,7 @@ class Pass:
         # Each thread keeps its workspace: two blocks, and the spare room of `fft_block`.
         size = (2 * self._length + _LARGEST_RADIX) * ELEMENT
         if len(space := getattr(_local, "space", _NO_RESPONSE)) < size:
-            space = _local.space = _aligned((size,), np.dtype(np.float32))
+            space = _local.space = aligned_empty((size,))
         if self._groups:
             kernels.rows(start, stop, space, source, target, self._plan, self._groups)
         else:
@@ -118,9 +115,3 @@ def pass_for(
     if not suits or lines * length < _FEWEST_SAMPLES:
         return None
     return Pass(kind, length, axis, ndim, task, shape, size)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """Return an empty array that starts on a cache line of 64 bytes."""
-    memory = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
