@@ -63,6 +63,8 @@ def test_bases_agree_with_numpy_and_keep_their_input(kind, shape):
     assert_close(basis.inverse(other), inverse(other))
     for response in other, other[0], other[0, 0].real, other[:, :1], np.float32(2):
         assert_close(basis.filter(image, response), inverse(forward(image) * response))
+        adjoint = basis.filter(image, response, conjugate=True)
+        assert_close(adjoint, inverse(forward(image) * np.conj(response)))
     assert np.array_equal(image, random_array(image.shape))
     assert np.array_equal(other, random_array(spectrum.shape, spectrum.dtype, seed=1))
     assert np.array_equal(basis.forward(image, overwrite=True), spectrum)

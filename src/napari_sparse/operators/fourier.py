@@ -39,6 +39,17 @@ def ifft2(spectrum: Array, shape: Sequence[int] | None = None, *, overwrite: boo
     return spectrum
 
 
+def fft_along(field: Array, axes: Sequence[int], *, inverse: bool = False) -> Array:
+    """Return the unnormalised FFT, or its inverse, along `axes`, which count from the end.
+
+    The complex `field` may be destroyed or reused.
+    """
+    for axis in axes:
+        lines = Lines("complex", field.shape[axis], axis, min(max(2, -min(axes)), field.ndim))
+        field = (lines.inverse if inverse else lines.forward)(field, overwrite=True)
+    return field
+
+
 class Basis(ABC):
     """A transform over the last ``len(shape)`` axes of real arrays; leading axes are a batch."""
 
@@ -89,11 +100,23 @@ class _Separable(Basis):
         """Return the image."""
         return self._inverse(self.axes, spectrum, overwrite, crop or self.shape)
 
-    def filter(self, image: Array, response: Array, *, crop: Sequence[int] | None = None) -> Array:
-        """Multiply the spectrum by `response`, while the first axis's lines are in the cache."""
+    def filter(
+        self,
+        image: Array,
+        response: Array,
+        *,
+        crop: Sequence[int] | None = None,
+        conjugate: bool = False,
+    ) -> Array:
+        """Multiply the spectrum by `response`, while the first axis's lines are in the cache.
+
+        With `conjugate`, it is multiplied by the complex conjugate: that is the adjoint filter.
+        """
         (first, *rest), crop = self.axes, crop or self.shape
         image = self._forward(rest, image, False)
-        image = self._lines[first].filter(image, response, crop[first], overwrite=bool(rest))
+        image = self._lines[first].filter(
+            image, response, crop[first], overwrite=bool(rest), conjugate=conjugate
+        )
         return self._inverse(rest, image, True, crop)
 
     @cached_property

@@ -32,19 +32,18 @@ class RichardsonLucy(Run):
         self, basis: Periodic, transfer: Array, data: Array, tau: float, tol: float
     ) -> None:
         super().__init__(tau, tol)
-        self._basis = basis
-        self._transfer, self._adjoint = transfer, transfer.conj()
-        seen = ~np.isnan(data)
-        if seen.all():
-            self._data, self._mean = np.ascontiguousarray(data), float(data.mean(dtype=np.float64))
-            # Hᵀ1 is then the PSF's sum.
-            light = np.full(data.shape, _first(transfer, [1] * len(basis.axes)).real, np.float32)
+        self._basis, self._transfer, self._sum = basis, transfer, transfer.flat[0].real
+        self._mean = float(data.sum(axis=-1).sum(dtype=np.float64)) / data.size
+        if np.isnan(self._mean):
+            seen = ~np.isnan(data)
+            field = tuple(slice(_extent(seen, axis)) for axis in basis.axes)
+            data, seen = data[field], seen[field]
+            self._mean = float(data.sum(where=seen, dtype=np.float64)) / np.count_nonzero(seen)
+            light = basis.filter(seen.astype(np.float32), transfer, conjugate=True)
         else:
-            field = [_extent(seen, axis) for axis in basis.axes]
-            self._data, seen = np.ascontiguousarray(_first(data, field)), _first(seen, field)
-            self._mean = float(self._data[seen].mean(dtype=np.float64))
-            light = basis.filter(seen.astype(np.float32), self._adjoint)
-        self._field = self._data.shape[basis.axes[0] :]
+            # Where every pixel is observed, Hᵀ1 is one number: the PSF's sum.
+            light = np.full(1, self._sum)
+        self._data = np.ascontiguousarray(data)
         self._rate = np.reciprocal(light.clip(_LEAST_SEEN, out=light), out=light)
         self._restart()
 
@@ -54,7 +53,7 @@ class RichardsonLucy(Run):
         return self._x
 
     def _restart(self) -> None:
-        self._x, self._steps = np.full_like(self._rate, self._mean), 0
+        self._x, self._steps = np.full(self._basis.shape, self._mean, np.float32), 0
 
     def _retune(self, previous: float) -> None:
         if (self._steps - 0.5) * self.tau >= 1:
@@ -63,10 +62,13 @@ class RichardsonLucy(Run):
     def _advance(self) -> float:
         x = self._x
         if not self._steps or not self.tol or self._remaining() > 0:
-            error = self._basis.filter(x, self._transfer, crop=self._field)
+            if self._steps:
+                error = self._basis.filter(x, self._transfer, crop=self._data.shape)
+            else:
+                error = np.full_like(self._data, self._mean * self._sum)
             darkest, size = np.float32(_DARKEST * self._mean or 1), error.size
             over_slabs(_compare, size, size, error.reshape(-1), self._data.reshape(-1), darkest)
-            error = self._basis.filter(error, self._adjoint)
+            error = self._basis.filter(error, self._transfer, conjugate=True)
             over_slabs(_correct, x.size, x.size, *(a.reshape(-1) for a in (x, error, self._rate)))
             self._steps += 1
         # On a logarithmic plot, this falls in a straight line to `tol` at the last step.
@@ -74,11 +76,6 @@ class RichardsonLucy(Run):
 
     def _remaining(self) -> float:
         return max(1 - (self._steps + 0.5) * self.tau, 0)
-
-
-def _first(array: Array, lengths: list[int]) -> Array:
-    """Return a view of the first elements along the last axes."""
-    return array[(slice(None),) * (array.ndim - len(lengths)) + tuple(map(slice, lengths))]
 
 
 def _extent(seen: Array, axis: int) -> int:
@@ -97,8 +94,9 @@ def _compare(start: int, stop: int, blurred: Array, data: Array, darkest: float)
 
 @kernel
 def _correct(start: int, stop: int, image: Array, error: Array, rate: Array) -> None:
-    x, e, r = image[start:stop], error[start:stop], rate[start:stop]
+    """Add ``x·error·rate`` to x. A single rate holds everywhere."""
+    x, e, r, even = image[start:stop], error[start:stop], rate[start:stop], len(rate) == 1
     for i in range(len(x)):
-        moved = x[i] + x[i] * e[i] * r[i]
+        moved = x[i] + x[i] * e[i] * (rate[0] if even else r[i])
         # Dark pixels would otherwise decay into denormal numbers, which are very slow.
         x[i] = max(moved, np.float32(1e-20))

@@ -123,11 +123,13 @@ def columns(
     back: Plan,
     response: Array,
     cosine: bool,
+    sign: float,
 ) -> None:
     """Transform the middle axis. A block has `ELEMENT` adjacent floats of each row of one item.
 
     Unless `response` is empty, multiply the spectrum by it and transform that with the plan `back`.
-    Its items repeat over the source's. It is real if `cosine` or if it is half as wide.
+    Its items repeat over the source's. It is real if `cosine` or if it is half as wide, and else
+    its imaginary part is multiplied by `sign`.
     """
     _, length, width = source.shape
     items, bins, response_width = response.shape
@@ -157,7 +159,8 @@ def columns(
                     a, b = p * a, p * b
                 else:
                     p, q = _load_pairs(response, (first + k) * width + left, count)
-                    a, b = (p * a, q * b) if cosine else (p * a - q * b, p * b + q * a)
+                    r = sign * q
+                    a, b = (p * a, q * b) if cosine else (p * a - r * b, p * b + r * a)
                 _add(other, back_places, back_weights, 2 * k, a)
                 _add(other, back_places, back_weights, 2 * k + 1, b)
             fft_block(other, stages, roots, spare)

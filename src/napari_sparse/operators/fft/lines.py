@@ -54,9 +54,18 @@ class Lines:
         return self._first(self._scipy(True, array, overwrite), samples)
 
     def filter(
-        self, array: Array, response: Array, samples: int | None = None, *, overwrite: bool = False
+        self,
+        array: Array,
+        response: Array,
+        samples: int | None = None,
+        *,
+        overwrite: bool = False,
+        conjugate: bool = False,
     ) -> Array:
-        """Return ``inverse(response·forward(array))``, if possible without storing the spectrum."""
+        """Return ``inverse(response·forward(array))``, if possible without storing the spectrum.
+
+        With `conjugate`, the response's complex conjugate is taken.
+        """
         samples, response = samples or self.length, np.asarray(response)
         self._check(max(samples, array.shape[self.axis]), self.bins)
         if (
@@ -65,9 +74,9 @@ class Lines:
             and response.shape == self._spectrum_shape(array)[-response.ndim :]
             and (compiled := self._compiled("filter", array, samples))
         ):
-            return compiled(array, overwrite, response)
+            return compiled(array, overwrite, response, conjugate)
         spectrum = self.forward(array, overwrite=overwrite)
-        spectrum *= response
+        spectrum *= response.conj() if conjugate else response
         return self.inverse(spectrum, samples, overwrite=True)
 
     def _check(self, samples: int, bins: int) -> None:

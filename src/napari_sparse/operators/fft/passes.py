@@ -69,7 +69,9 @@ class Pass:
             self._blocks = items * math.ceil(rows / (self._groups * LANES))
         self._work = max(map(math.prod, (self._source, self._target))) // FLOATS_PER_ELEMENT
 
-    def __call__(self, array: Array, overwrite: bool, response: Array | None = None) -> Array:
+    def __call__(
+        self, array: Array, overwrite: bool, response: Array | None = None, conjugate: bool = False
+    ) -> Array:
         """Return the result. A filter's `response` has the shape of the spectrum's last axes."""
         if not array.flags.carray:
             array, overwrite = array.copy(), True
@@ -77,15 +79,18 @@ class Pass:
         source = np.ndarray(self._source, np.float32, array)
         target = np.ndarray(self._target, np.float32, out)
         if response is None:
-            over_slabs(self._slab, self._blocks, self._work, source, target, _NO_RESPONSE)
+            over_slabs(self._slab, self._blocks, self._work, source, target, _NO_RESPONSE, 1)
             return out
         response = response if response.flags.carray else response.copy()
         width = source.shape[2] * response.itemsize // array.itemsize
         factors = response.view(np.float32).reshape(-1, self._length, width)
-        over_slabs(self._slab, self._blocks, 2 * self._work, source, target, factors)
+        sign = -1 if conjugate else 1
+        over_slabs(self._slab, self._blocks, 2 * self._work, source, target, factors, sign)
         return out
 
-    def _slab(self, start: int, stop: int, source: Array, target: Array, factors: Array) -> None:
+    def _slab(
+        self, start: int, stop: int, source: Array, target: Array, factors: Array, sign: int
+    ) -> None:
         # Each thread keeps its workspace: two blocks, and the spare room of `fft_block`.
         size = (2 * self._length + _LARGEST_RADIX) * ELEMENT
         if len(space := getattr(_local, "space", _NO_RESPONSE)) < size:
@@ -93,8 +98,8 @@ class Pass:
         if self._groups:
             kernels.rows(start, stop, space, source, target, self._plan, self._groups)
         else:
-            plans = self._plan, self._back
-            kernels.columns(start, stop, space, source, target, *plans, factors, self._cosine)
+            plans, filtering = (self._plan, self._back), (factors, self._cosine, np.float32(sign))
+            kernels.columns(start, stop, space, source, target, *plans, *filtering)
 
 
 @lru_cache(256)
