@@ -4,33 +4,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array, as_numbers
-from napari_sparse.core.threads import workers
 from napari_sparse.operators.base import Operator
-from napari_sparse.operators.fourier import fast_shape, fft2, ifft2
+from napari_sparse.operators.fourier import fast_shape, fft_along
 
 
 def fft(field: Array, shape: Sequence[int] | None = None) -> Array:
     """Return the orthonormal FFT over all axes in single precision, zero-padded to `shape`."""
-    field = np.asarray(field, np.complex64)
-    if field.ndim == 2 and shape in (None, field.shape):
-        spectrum = fft2(field)
-        spectrum *= np.float32(field.size**-0.5)
-        return spectrum
-    return scipy.fft.fftn(field, shape, norm="ortho", workers=workers(2 * field.size))
+    spectrum = np.zeros(shape or field.shape, np.complex64)
+    np.multiply(
+        field, np.float32(spectrum.size**-0.5), out=spectrum[tuple(map(slice, field.shape))]
+    )
+    return fft_along(spectrum, range(-field.ndim, 0))
 
 
 def ifft(spectrum: Array) -> Array:
     """Invert `fft`. The spectrum may be destroyed."""
-    if spectrum.ndim == 2:
-        field = ifft2(spectrum, overwrite=True)
-        field *= np.float32(field.size**0.5)
-        return field
-    count = workers(2 * spectrum.size)
-    return scipy.fft.ifftn(spectrum, norm="ortho", overwrite_x=True, workers=count)
+    field = fft_along(spectrum, range(-spectrum.ndim, 0), inverse=True)
+    field *= np.float32(field.size**0.5)
+    return field
 
 
 def convolve(field: Array, response: Array) -> Array:

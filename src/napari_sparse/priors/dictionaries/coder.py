@@ -7,8 +7,8 @@ import scipy.fft
 
 from napari_sparse.core.arrays import Array, inner
 from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import over_slabs, workers
-from napari_sparse.operators.fourier import Periodic
+from napari_sparse.core.threads import over_slabs
+from napari_sparse.operators.fourier import Periodic, fft_along
 from napari_sparse.priors.dictionaries.atoms import normalised
 
 # Steps of descent on the atoms for each set of codes.
@@ -66,9 +66,8 @@ class Coder:
         is a diagonal plus a matrix of rank one (Wohlberg 2016).
         """
         codes[...] = point
-        axes, count = self.basis.axes, workers(codes.size)
-        maps = codes.view(np.complex64)
-        spectra = scipy.fft.fftn(maps, axes=axes, overwrite_x=True, workers=count)
+        axes, maps = self.basis.axes, codes.view(np.complex64)
+        spectra = fft_along(maps, axes)
         error = np.array(signal, order="C")
         over_slabs(
             _solve,
@@ -81,7 +80,7 @@ class Coder:
             self._keep,
             self._gain,
         )
-        solved = scipy.fft.ifftn(spectra, axes=axes, overwrite_x=True, workers=count)
+        solved = fft_along(spectra, axes, inverse=True)
         if not np.may_share_memory(solved, maps):
             maps[...] = solved
         return error
