@@ -122,6 +122,33 @@ def test_neither_a_link_to_an_input_nor_a_psf_is_overwritten(command, stack):
         assert "never overwritten" in command(*words, status=1).err
 
 
+def test_a_file_that_a_recipe_names_is_neither_overwritten_nor_taken_for_data(command, stack):
+    Path("raw").mkdir()
+    save(Path("raw/psf.tif"), np.ones((3, 3), np.float32), "YX")
+    Path("r.yaml").write_text(
+        "format: 2\nsteps: [{method: deconvolve, inputs: {psf: raw/psf.tif}}]"
+    )
+    words = ["run", "r.yaml", "in.tif", "-o", "raw/psf.tif", "--overwrite"]
+    assert "never overwritten" in command(*words, status=1).err
+    assert "no file in raw" in command("run", "r.yaml", "raw", "-o", "out", status=1).err
+
+
+def test_no_file_of_a_joined_tiff_is_overwritten(command, stack):
+    names = "a.ome.tif", "b.ome.tif"
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{name}">{z}</UUID></TiffData>'
+        for z, name in enumerate(names)
+    )
+    sizes = 'SizeX="8" SizeY="8" SizeZ="2" SizeC="1" SizeT="1"'
+    for z, name in enumerate(names):
+        xml = f'<OME UUID="{z}"><Image><Pixels DimensionOrder="XYZCT" Type="uint8" {sizes}>'
+        xml += f"{planes}</Pixels></Image></OME>"
+        tifffile.imwrite(name, np.ones((8, 8), "u1"), description=xml, metadata=None)
+    assert ns.read("a.ome.tif").data.shape == (2, 8, 8)
+    words = ["segment", "a.ome.tif", "-o", "b.ome.tif", "--overwrite"]
+    assert "never overwritten" in command(*words, status=1).err
+
+
 @pytest.mark.parametrize(
     ("names", "order"),
     [

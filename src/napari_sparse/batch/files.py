@@ -7,6 +7,7 @@ from pathlib import Path
 from napari_sparse.batch.driver import Progress, drive
 from napari_sparse.batch.experiments import Experiments, typical_file
 from napari_sparse.batch.file_job import FileJob, Receipt, sources_of
+from napari_sparse.batch.fingerprint import files_read
 from napari_sparse.batch.job import Job
 from napari_sparse.batch.saving import ByProducts
 from napari_sparse.batch.targets import Target
@@ -51,18 +52,30 @@ class Batch:
             targets = _Pass(self, index, targets).run()
 
     def _protect(self, targets: Sequence[Target]) -> None:
+        """Refuse to write over anything that is read."""
+        existing = [
+            path
+            for target in targets
+            for step, output in zip(self.recipe.steps, target.outputs, strict=True)
+            for path in [output, *self.products.paths(step, output)]
+            if path.exists()
+        ]
+        if not existing:
+            return
         inputs = [*self.protected, *(path for target in targets for path in target.sources)]
-        inputs += [file for path in inputs if path.is_dir() for file in path.iterdir()]
+        inputs += [
+            file
+            for path in inputs
+            for file in (path.iterdir() if path.is_dir() else files_read([path]))
+        ]
         # A zarr is a folder, and replacing it would take an input that lies inside.
         inputs += {parent for path in inputs for parent in path.resolve().parents}
         kept = {_identity(path) for path in inputs if path.exists()}
-        for target in targets:
-            for step, output in zip(self.recipe.steps, target.outputs, strict=True):
-                for path in [output, *self.products.paths(step, output)]:
-                    if path.exists() and _identity(path) in kept:
-                        raise ValueError(
-                            f"{path} is an input, and is never overwritten. Choose another output."
-                        )
+        for path in existing:
+            if _identity(path) in kept:
+                raise ValueError(
+                    f"{path} is an input, and is never overwritten. Choose another output."
+                )
 
 
 class _Pass:

@@ -33,7 +33,7 @@ def is_stray(name: str) -> bool:
 
 
 def files_of(sources: Sequence[Path]) -> list[Path]:
-    """Return all the files that are read for some inputs, which may be folders."""
+    """Return the files of some inputs, which may be folders, without opening any image."""
     found: list[Path] = []
     for source in sources:
         if is_zarr(source):
@@ -47,12 +47,23 @@ def files_of(sources: Sequence[Path]) -> list[Path]:
     return found
 
 
+def files_read(sources: Sequence[Path]) -> list[Path]:
+    """Return `files_of` some inputs, and the files that the first one's TIFF header joins."""
+    files = list(sources)
+    # Reading explains what is wrong with an input.
+    with suppress(ValueError, OSError):
+        files = files_of(sources)
+        if files and files[0].suffix.lower() in TIFF_SUFFIXES:
+            files += map(files[0].with_name, sorted(joined_files(files[0])))
+    return list(dict.fromkeys(files))
+
+
 class Snapshot:
     """The state of some inputs, to be taken before they are read."""
 
     def __init__(self, sources: Sequence[Path]) -> None:
         self._sources = sources
-        self._stamps = {path: _stamp(path) for path in self._files()}
+        self._stamps = {path: _stamp(path) for path in files_read(sources)}
         self._watched = list(self._stamps)[:: 1 + len(self._stamps) // _MOST_WATCHED]
         self._prefix = hashlib.sha256()
         self._fingerprint = ""
@@ -68,22 +79,13 @@ class Snapshot:
 
     def check(self, *, all_files: bool = False, content: bool = False) -> None:
         """Raise `InputChanged` if a file's size or date is another, or else its `content`."""
-        paths = dict.fromkeys([*self._stamps, *self._files()]) if all_files else self._watched
+        paths = [*self._stamps, *files_read(self._sources)] if all_files else self._watched
         changed = next((path for path in paths if _stamp(path) != self._stamps.get(path)), None)
         if changed or (content and self._digest() != self._fingerprint):
             raise InputChanged(
                 f"{changed or self._sources[0]} changed while it was being processed, so no "
                 "result was written. Run the job again once the file is complete."
             )
-
-    def _files(self) -> list[Path]:
-        # Reading explains what is wrong with an input.
-        files = list(self._sources)
-        with suppress(ValueError, OSError):
-            files = files_of(self._sources)
-            if files and files[0].suffix.lower() in TIFF_SUFFIXES:
-                files += map(files[0].with_name, sorted(joined_files(files[0])))
-        return list(dict.fromkeys(files))
 
     def _digest(self) -> str:
         digest, files = self._prefix.copy(), [path.absolute() for path in self._stamps]

@@ -42,7 +42,8 @@ def execute(command: str, words: Sequence[str]) -> bool:
     recipe = Recipe(tuple(_with_flags(step, arguments) for step in steps))
     reading = {name: getattr(arguments, name) for name in ("axes", "key", "decimal", "y_axis")}
     reading = {name: value for name, value in reading.items() if value is not None}
-    protected = [*paths, *(path for files in given(arguments, INPUT).values() for path in files)]
+    named = [*given(arguments, INPUT).values(), *(step.files for step in steps)]
+    protected = [*paths, *(path for files in named for path in files)]
     targets = [] if arguments.watch else _targets(arguments, recipe, reading, protected)
 
     methods = [step.method for step in steps]

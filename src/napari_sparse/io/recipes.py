@@ -137,8 +137,8 @@ def _parse_step(step: Values, folder: Path, recipe_format: int) -> Step:
             own = _upgraded(method, written | frame["settings"], recipe_format)
             frame["settings"] = {k: v for k, v in own.items() if v != options.get(k)}
     declared = {each.name: each for each in method.inputs}
-    inputs: dict[str, Any] = {}
-    for name, stored in _entry(step, "inputs", dict).items():
+    given, inputs = _entry(step, "inputs", dict), {}
+    for name, stored in given.items():
         if name not in declared:
             raise ValueError(f"The method {method.name} takes no input {name!r}.")
         inputs[name] = _input(declared[name], stored, folder)
@@ -157,6 +157,7 @@ def _parse_step(step: Values, folder: Path, recipe_format: int) -> Step:
         automatic=automatic,
         stored=tuple(name for name, value in inputs.items() if value is not None),
         missing=tuple(name for name, value in inputs.items() if value is None),
+        files=tuple(folder / each for each in given.values() if isinstance(each, str)),
         kept=tuple(name for name in automatic if name in kept),
         data=str(step.get("data") or "") or None,
         frames=tuple(frames),

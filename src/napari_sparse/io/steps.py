@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import ValidationError
@@ -23,6 +24,8 @@ class Step:
     stored, missing
         The inputs that came out of a recipe, and those that it used but could not store, which
         must be given again.
+    files
+        The files that a recipe names as its inputs.
     calibration
         Options that the inputs' files supply, such as ``psf_spacing``, for data calibrated in µm.
     data
@@ -37,6 +40,7 @@ class Step:
     automatic: tuple[str, ...] = ()
     stored: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
     calibration: Values = field(default_factory=dict)
     kept: tuple[str, ...] = ()
     data: str | None = None
