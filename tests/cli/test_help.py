@@ -49,6 +49,15 @@ def test_no_help_loads_a_method_or_a_numerical_library(tmp_path):
     assert not [name for name in modules if name.startswith("napari_sparse.methods.")]
 
 
+def test_an_absurd_size_is_refused_before_any_method_loads(tmp_path):
+    recipe = "format: 2\nsteps: [{method: deconvolve, settings: {psf_shape: [9, 1000000]}}]"
+    (tmp_path / "r.yaml").write_text(recipe)
+    lines = ["deconvolve --psf-shape 9,1e6", "deconvolve --psf-shape=1000000", "run r.yaml"]
+    _, words = helps(tmp_path, *(f"{line} in.tif -o out.tif" for line in lines))
+    assert {"psf_shape", "1e6.", "1000000."} <= words
+    assert not HEAVY & words
+
+
 def test_the_help_of_a_result_loads_no_solver(tmp_path):
     recipe = {"format": 1, "steps": [{"method": "ct"}]}
     ns.write(ns.Dataset(np.ones((4, 4)), "YX", metadata={"recipe": recipe}), tmp_path / "r.tif")

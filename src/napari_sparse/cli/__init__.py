@@ -33,11 +33,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = _overview().parse_args(words[:1]).command
     try:
         with _terminate_as_interrupt():
-            # Imported late, so that help and the version come at once.
+            # Imported late, so that help, the version and a refusal come at once.
             if _HELP & set(words[1:]):
                 from napari_sparse.cli.help import print_help
 
                 print_help(command, words[1:])
+            from napari_sparse.cli.bounds import check_bounds
+
+            check_bounds(command, words[1:])
             from napari_sparse.cli.commands import execute
 
             return 0 if execute(command, words[1:]) else _FAILED

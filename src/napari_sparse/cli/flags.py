@@ -49,7 +49,7 @@ def parse(command: str, flags: Flags, words: Sequence[str]) -> argparse.Namespac
         for each in own:
             if each["name"] not in taken:
                 taken.add(each["name"])
-                _add_flag(group, **each)
+                _add_flag(group, each["name"], each["kind"], each["form"], each["help"])
     _add_shared(parser, command)
     return parser.parse_intermixed_args(_join_negative_values(words))
 

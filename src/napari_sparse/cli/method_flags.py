@@ -4,15 +4,19 @@
 """
 
 import json
+import math
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from napari_sparse.core.settings import Option
+    from napari_sparse.core.settings import Option, Settings
     from napari_sparse.methods.base import Method
 
-Flags = dict[str, list[dict[str, str]]]
-"""For each method's name, the "name", "kind", "form" and "help" of its inputs and options."""
+Flags = dict[str, list[dict[str, Any]]]
+"""For each method's name, the "name", "kind", "form" and "help" of its inputs and options.
+
+An option of whole numbers also has its upper bound, as "most".
+"""
 
 _FORMS = {float: "X", int: "N", tuple: "X,X,...", str: "TEXT", bool: "true|false"}
 
@@ -30,7 +34,7 @@ def describe(*methods: "Method[Any]") -> Flags:
                 {"name": i.name, "kind": "input", "form": "FILE", "help": i.help}
                 for i in method.inputs
             ),
-            *map(_option, method.settings.options()),
+            *_options(method.settings),
         ]
         for method in methods
     }
@@ -39,6 +43,25 @@ def describe(*methods: "Method[Any]") -> Flags:
 def stored() -> Flags:
     """Return the flags of all methods, without importing any."""
     return json.loads(resources.files(__package__).joinpath("flags.json").read_text("utf-8"))
+
+
+def _options(settings: type["Settings"]) -> list[dict[str, Any]]:
+    schemas = settings.model_json_schema()["properties"]
+    bounds = {name: _most(schema) for name, schema in schemas.items()}
+    return [
+        _option(each) | ({"most": bounds[each.name]} if 0 < bounds[each.name] < math.inf else {})
+        for each in settings.options()
+    ]
+
+
+def _most(schema: dict[str, Any]) -> float:
+    """Return the largest whole number that a JSON schema allows; infinity if it takes others."""
+    if "enum" in schema or "const" in schema or schema.get("type") == "null":
+        return 0
+    if schema.get("type") == "integer":
+        return schema.get("maximum", math.inf)
+    members = schema.get("anyOf") or schema.get("prefixItems") or [schema.get("items")]
+    return max(map(_most, members)) if all(members) else math.inf
 
 
 def _option(option: "Option") -> dict[str, str]:
