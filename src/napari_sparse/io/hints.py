@@ -34,6 +34,11 @@ class Hints:
             raise ValueError(f"It holds {count} image(s): give a key from 0 to {count - 1}.")
         return int(self.key)
 
+    def first_of(self, count: int) -> list[str]:
+        """Return the notice that only one of `count` images was read, unless the key chose it."""
+        unasked = count > 1 and self.key is None
+        return [f"Read the first of {count} images. Choose another with key."] * unasked
+
 
 def guessed(ndim: int) -> dict[str, Any]:
     """Return the metadata of an array whose axes have no names. A single plane leaves no doubt."""

@@ -14,7 +14,7 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.deferred import Deferred, Index, stacked
 from napari_sparse.io.hints import Hints, explained
 from napari_sparse.io.images.optics import Channel, channel_metadata, immersion_index, positive
-from napari_sparse.io.images.vendor import first_of, in_usual_order
+from napari_sparse.io.images.vendor import in_usual_order
 from napari_sparse.io.limits import check_length
 from napari_sparse.io.units import calibrated_image, to_micrometres, to_seconds
 
@@ -54,7 +54,7 @@ def read_lif(path: Path, hints: Hints) -> Dataset:
         z=_positions(axes["Z"]) if "Z" in steps else None,
         time_step=positive(to_seconds(*steps["T"])) if "T" in steps else None,
         **_optics(element, len(channels)),
-        notes=notes + first_of(len(images), hints),
+        notes=notes + hints.first_of(len(images)),
     )
 
 

@@ -72,8 +72,7 @@ def _images(path: Path, key: str | None) -> tuple[Any, list[Any], list[str]]:
             images = [node[name] for name in members]
             if len({_array(image, 0).shape for image in images}) == 1:
                 return node, images, []
-            note = f"Read the first of {len(images)} images. Choose another with key."
-            return node, images[:1], [note]
+            return node, images[:1], Hints().first_of(len(images))
         if len(members) != 1:
             raise ValueError(f"It holds {members or 'nothing'}. Give the path of one image as key.")
         node = node[members[0]]

@@ -69,11 +69,7 @@ def _image(tiff: Any, key: str | None, level: int = 0) -> tuple[Any, str, list[s
     if key is not None or len(tiff.series) == 1:
         return data, axes, []
     if "SY" in series.axes or any(other.shape != series.shape for other in tiff.series):
-        return (
-            data,
-            axes,
-            [f"Read the first of {len(tiff.series)} images. Choose another with key."],
-        )
+        return data, axes, Hints().first_of(len(tiff.series))
     data = stacked([_pixels(other.levels[level]) for other in tiff.series], [len(tiff.series)])
     return data, next(a for a in ("PT" if tiff.is_ome else "ZTP") if a not in axes) + axes, []
 

@@ -34,12 +34,6 @@ def in_usual_order(data: Any, names: Sequence[str]) -> tuple[Any, str, list[str]
     return data, axes, [f"Its axis of {name} was read as {axis}." for name, axis in renamed.items()]
 
 
-def first_of(count: int, hints: Hints) -> list[str]:
-    """Return the notice that only one of a file's images was read, unless a key chose it."""
-    unasked = count > 1 and hints.key is None
-    return [f"Read the first of {count} images. Choose another with key."] * unasked
-
-
 def read_with_bioio(path: Path, hints: Hints) -> Dataset:
     """Return one scene of a vendor's file, without its axes of length one."""
     remedy = f"pip install bioio bioio-{PLUGINS[path.suffix.lower()]}"
@@ -57,5 +51,5 @@ def read_with_bioio(path: Path, hints: Hints) -> Dataset:
     steps = dict(zip("ZYX", image.physical_pixel_sizes, strict=True))
     names = [str(name) for name in getattr(image, "channel_names", ())] or None
     return calibrated_image(
-        data, axes, steps, channel_names=names, notes=notes + first_of(count, hints)
+        data, axes, steps, channel_names=names, notes=notes + hints.first_of(count)
     )

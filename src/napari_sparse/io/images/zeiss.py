@@ -3,13 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import czifile
 import imagecodecs
 import numpy as np
 
@@ -26,67 +24,53 @@ from napari_sparse.io.images.optics import (
     positive,
     usual_step,
 )
-from napari_sparse.io.images.vendor import first_of, in_usual_order
-from napari_sparse.io.limits import check_length, check_memory
+from napari_sparse.io.images.vendor import in_usual_order
+from napari_sparse.io.images.zeiss_segments import EXPORT, Subblock, read_segments
+from napari_sparse.io.limits import check_memory
 from napari_sparse.io.units import calibrated_image
 
 _OTHER_AXES = {"R": "rotations", "I": "illuminations", "H": "phases", "V": "views", "B": "blocks"}
 _PLAIN, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
-_EXPORT = "Export it from ZEN as OME-TIFF."
-
-
-@dataclass(frozen=True)
-class _Tile:
-    """A stored rectangle of one plane. Its dtype has a shape if its pixels are colours."""
-
-    offset: int
-    length: int
-    compression: int
-    dtype: np.dtype[Any]
-    corner: tuple[int, int]
-    shape: tuple[int, int]
 
 
 def read_czi(path: Path, hints: Hints) -> Dataset:
     """Return the image in a .czi file, unread. Mosaics are joined, and equal scenes stacked."""
-    with czifile.CziFile(str(path), multifile=False, detectmosaic=False) as file:
-        scenes: dict[int, list[Any]] = defaultdict(list)
-        for entry in file.subblock_directory:
-            if entry.stored_shape == entry.shape:  # The others are the levels of a pyramid.
-                scenes[_starts(entry).get("S", 0)].append(entry)
-        if not scenes:
-            raise ValueError(f"It holds no image at its stated resolution. {_EXPORT}")
-        images = [_scene(path, scenes[number]) for number in sorted(scenes)]
-        root = ElementTree.fromstring(file.metadata() or "<none/>")
-    (data, names), notes = images[hints.number(len(images))], first_of(len(images), hints)
+    subblocks, xml = read_segments(path)
+    if not subblocks:
+        raise ValueError(f"It holds no image at its stated resolution. {EXPORT}")
+    scenes: dict[int, list[Subblock]] = defaultdict(list)
+    for tile in subblocks:
+        if any(size > 1 for axis, size in tile.sizes.items() if axis not in "YX"):
+            raise ValueError(f"It is not stored plane by plane. {EXPORT}")
+        if tile.compression not in (_PLAIN, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER):
+            raise ValueError(f"Its pixels are in an encoding that is not read. {EXPORT}")
+        scenes[tile.starts.get("S", 0)].append(tile)
+    images = [_scene(path, scenes[number]) for number in sorted(scenes)]
+    (data, names), notes = images[hints.number(len(images))], hints.first_of(len(images))
     if notes and all((other.shape, axes) == (data.shape, names) for other, axes in images):
         data, names, notes = stacked([each for each, _ in images], [len(images)]), ["P", *names], []
     data, axes, renamed = in_usual_order(data, names)
+    root = ElementTree.fromstring(xml or b"<none/>")
     metadata = _described(root, dict(zip(axes, data.shape, strict=True)))
     return calibrated_image(data, axes, **metadata, notes=notes + renamed)
 
 
-def _starts(entry: Any) -> dict[str, int]:
-    return {each.dimension: each.start for each in entry.dimension_entries}
-
-
-def _scene(path: Path, entries: Sequence[Any]) -> tuple[Deferred, list[str]]:
+def _scene(path: Path, tiles: Sequence[Subblock]) -> tuple[Deferred, list[str]]:
     """Return the planes of one scene, and the names of their axes."""
-    outer = [axis for axis in _starts(entries[0]) if axis not in "SMYX"]
-    planes: dict[tuple[int, ...], list[_Tile]] = defaultdict(list)
-    for entry in sorted(entries, key=lambda entry: entry.mosaic_index or 0):
-        planes[tuple(_starts(entry).get(axis, 0) for axis in outer)].append(_tile(path, entry))
+    outer = [axis for axis in tiles[0].starts if axis not in "SMYX"]
+    planes: dict[tuple[int, ...], list[Subblock]] = defaultdict(list)
+    for tile in sorted(tiles, key=lambda tile: tile.starts.get("M", 0)):
+        planes[tuple(tile.starts.get(axis, 0) for axis in outer)].append(tile)
     values = [sorted(set(column)) for column in zip(*planes, strict=True)]
     if len(planes) < math.prod(map(len, values)):
         raise ValueError(
             "Some of its channels or time points lack planes that others have, as when an "
-            f"acquisition is stopped. Make a subset without them. {_EXPORT}"
+            f"acquisition is stopped. Make a subset without them. {EXPORT}"
         )
-    tiles = [tile for plane in planes.values() for tile in plane]
-    corner = np.min([tile.corner for tile in tiles], 0)
-    size = np.max([np.add(tile.corner, tile.shape) for tile in tiles], 0) - corner
     if len({tile.dtype.shape for tile in tiles}) > 1:
-        raise ValueError(f"It mixes colour and grey channels. {_EXPORT}")
+        raise ValueError(f"It mixes colour and grey channels. {EXPORT}")
+    corner = np.min([_in_plane(tile.starts) for tile in tiles], 0)
+    size = np.max([_in_plane(tile.starts) + _in_plane(tile.sizes) for tile in tiles], 0) - corner
     shape = (*size.tolist(), *tiles[0].dtype.shape)
     dtype = np.result_type(*{tile.dtype.base for tile in tiles})
     fetch = partial(_fetch, path.absolute(), corner, shape, dtype)
@@ -95,34 +79,30 @@ def _scene(path: Path, entries: Sequence[Any]) -> tuple[Deferred, list[str]]:
     return stacked(parts, [len(each) for each in values]), names
 
 
-def _tile(path: Path, entry: Any) -> _Tile:
-    sizes = {each.dimension: each.size for each in entry.dimension_entries}
-    if entry.file_part or any(size > 1 for axis, size in sizes.items() if axis not in "YX"):
-        raise ValueError(f"It is spread over files, or is not stored plane by plane. {_EXPORT}")
-    if entry.compression not in (_PLAIN, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER):
-        raise ValueError(f"Its pixels are in a camera's own encoding. {_EXPORT}")
-    block, starts = entry.data_segment(), _starts(entry)
-    check_length(block.data_offset + block.data_size, path.stat().st_size)
-    place = (starts["Y"], starts["X"]), (sizes["Y"], sizes["X"])
-    dtype = np.dtype(entry.dtype.replace("F8", "c8"))
-    return _Tile(block.data_offset, block.data_size, entry.compression, dtype, *place)
+def _in_plane(by_axis: dict[str, int]) -> Array:
+    return np.array([by_axis["Y"], by_axis["X"]])
 
 
 def _fetch(
-    path: Path, corner: Array, shape: tuple[int, ...], dtype: Any, tiles: list[_Tile], index: Index
+    path: Path,
+    corner: Array,
+    shape: tuple[int, ...],
+    dtype: Any,
+    tiles: list[Subblock],
+    index: Index,
 ) -> Array:
     check_memory(shape, dtype)
     plane = np.zeros(shape, dtype)
     with explained(path), path.open("rb") as file:
         for tile in tiles:
             file.seek(tile.offset)
-            (top, left), (height, width) = tile.corner - corner, tile.shape
+            (top, left), (height, width) = _in_plane(tile.starts) - corner, _in_plane(tile.sizes)
             plane[top : top + height, left : left + width] = _decoded(file.read(tile.length), tile)
     return plane[index]
 
 
-def _decoded(stored: bytes, tile: _Tile) -> Array:
-    shape, base = (*tile.shape, *tile.dtype.shape), tile.dtype.base
+def _decoded(stored: bytes, tile: Subblock) -> Array:
+    shape, base = (tile.sizes["Y"], tile.sizes["X"], *tile.dtype.shape), tile.dtype.base
     if tile.compression in (_JPEG, _JPEG_XR):
         jpeg = imagecodecs.jpeg8_decode if tile.compression == _JPEG else imagecodecs.jpegxr_decode
         return jpeg(stored).reshape(shape)
