@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.images.optics import PER_CHANNEL
 from napari_sparse.io.layers import LayerData, image_layer
-from napari_sparse.io.record import RECORD_KEY
+from napari_sparse.io.record import RECORD_KEY, holds_labels
 
 # More channels than this are a spectrum, which is easier to see on a slider.
 _MOST_CHANNELS = 6
 _CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 # The colour of light up to each wavelength in µm.
 _LIGHT_COLOURS = {0.48: "blue", 0.5: "cyan", 0.555: "green", 0.575: "yellow", 0.65: "red"}
-_PER_CHANNEL = ("wavelength", "excitation", "modality", "pinhole", "channel_names")
+_PER_CHANNEL = (*PER_CHANNEL, "channel_names")
 
 
 def channel_layers(dataset: Dataset, name: str, levels: Sequence[Any] = ()) -> list[LayerData]:
@@ -28,8 +29,7 @@ def channel_layers(dataset: Dataset, name: str, levels: Sequence[Any] = ()) -> l
     count, where = dataset.sizes.get("C", 1), dataset.axes.find("C")
     if dataset.data.dtype.kind == "c":
         return [image_layer(dataset, name)]
-    labels = image_layer(dataset, name)[2] == "labels"
-    if not 1 < count <= _MOST_CHANNELS or labels or "S" in dataset.axes:
+    if not 1 < count <= _MOST_CHANNELS or holds_labels(dataset) or "S" in dataset.axes:
         # napari's 3D view shows the last three axes, which must be the grid's.
         if "ZCY" in dataset.axes and not dataset.extras:
             data, *levels = (np.swapaxes(a, where - 1, where) for a in (dataset.data, *levels))

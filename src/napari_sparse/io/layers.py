@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import GRID_AXES, MICROMETRE, PIXEL, Dataset, default_axes
-from napari_sparse.io.record import RECORD_KEY
+from napari_sparse.io.record import RECORD_KEY, holds_labels
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -34,7 +34,7 @@ def image_layer(dataset: Dataset, name: str) -> LayerData:
     """
     data, rgb = dataset.data, dataset.axes.endswith("S") and dataset.data.shape[-1] in (3, 4)
     arguments = _placement(dataset, name, dataset.axes[:-1] if rgb else dataset.axes)
-    if {"recipe", "labels"} & dataset.metadata.keys() and data.dtype.kind in "iu":
+    if holds_labels(dataset):
         return data, arguments, "labels"
     if data.dtype.kind == "c":
         arguments["metadata"][RECORD_KEY]["dataset"] = dataset

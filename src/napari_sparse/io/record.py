@@ -48,6 +48,11 @@ def encode_record(dataset: Dataset, *, masks: bool = False) -> str:
     return json.dumps({RECORD_KEY: record}, default=_plain)
 
 
+def holds_labels(dataset: Dataset) -> bool:
+    """Tell whether a dataset is a segmentation: a method's whole numbers, or a Labels layer's."""
+    return dataset.data.dtype.kind in "biu" and bool({"recipe", "labels"} & dataset.metadata.keys())
+
+
 def vector_extras(dataset: Dataset) -> dict[str, Any]:
     """Return those extras of a flow that have a value for each vector or for each component."""
     shapes = (dataset.data.shape, dataset.data.shape[:-1]) if dataset.axes.endswith("V") else ()

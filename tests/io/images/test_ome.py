@@ -131,7 +131,8 @@ def test_every_layout_is_valid_ome_zarr_and_comes_back(tmp_path, rng, monkeypatc
 def test_a_pyramid_averages_images_about_their_centres_but_not_labels(tmp_path):
     ramp = np.add.outer(np.zeros(4, "i4"), 10 * np.arange(2051, dtype="i4"))
     image = Dataset(ramp, "YX", (0.1, 0.1), ("µm",) * 2)
-    for name, metadata in ("a.zarr", {}), ("labels.zarr", {"recipe": {}}):
+    kinds = {"a.zarr": {}, "found.zarr": {"recipe": {}}, "painted.zarr": {"labels": True}}
+    for name, metadata in kinds.items():
         write(replace(image, metadata=metadata), tmp_path / name)
         level = zarr.open_group(tmp_path / name).attrs["multiscales"][0]["datasets"][2]
         scale, shift = level["coordinateTransformations"]

@@ -18,7 +18,7 @@ import zarr
 from napari_sparse.core.dataset import GRID_AXES, Dataset
 from napari_sparse.io.deferred import to_dask
 from napari_sparse.io.images.optics import channels_of, positive
-from napari_sparse.io.record import RECORD_KEY, encode_record, vector_extras
+from napari_sparse.io.record import RECORD_KEY, encode_record, holds_labels, vector_extras
 from napari_sparse.io.units import to_micrometres
 
 SERIES_KEY = "bioformats2raw.layout"
@@ -39,8 +39,7 @@ def write_zarr(dataset: Dataset, path: Path) -> None:
     root = zarr.open_group(path, mode="w", zarr_format=2)
     image = _in_stored_order(dataset)
     # Labels must not be averaged, and a flow's arrows are thinned by whoever draws them.
-    labels = dataset.data.dtype.kind in "biu" and "recipe" in dataset.metadata
-    coarsen = None if "V" in dataset.axes else _subsampled if labels else _averaged
+    coarsen = None if "V" in dataset.axes else _subsampled if holds_labels(dataset) else _averaged
     if image.axes.startswith("P") and set(image.axes) & set("CSV"):
         positions = [image.at(position) for position in image.positions(image.axes[1:])]
         for number, position in enumerate(positions):
