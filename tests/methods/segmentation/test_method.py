@@ -87,6 +87,8 @@ def test_the_optics_come_from_the_recipe_of_the_phase():
     recipe = {"steps": [{"method": "phase", "settings": {"pixel_size": 0.3, "wavelength": 0.5}}]}
     dataset = Dataset(PHASE, "YX", metadata={"recipe": recipe})
     assert METHOD.calibration(dataset) == {"pixel_size": 0.3, "wavelength": 0.5}
+    binned = Dataset(PHASE[::2, ::2], "YX", (0.6, 0.6), ("µm",) * 2, metadata={"recipe": recipe})
+    assert METHOD.calibration(binned) == {"pixel_size": 0.6, "wavelength": 0.5}
 
 
 @pytest.mark.parametrize(

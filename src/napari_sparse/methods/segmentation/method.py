@@ -107,11 +107,14 @@ class Segmentation(Method[SegmentationSettings]):
         return "".join(axis for axis in dataset.axes if axis in "YX")
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
-        """Return pixel size, wavelength and time step; the optics also from the phase's recipe."""
+        """Return pixel size, wavelength and time step; the optics also from the phase's recipe.
+
+        The dataset's own pixel size wins, since the phase may have been binned after it was made.
+        """
         steps = (dataset.metadata.get("recipe") or {}).get("steps", [])
         made: Values = next((step["settings"] for step in steps if step["method"] == "phase"), {})
         found = {
-            "pixel_size": made.get("pixel_size") or square_pixel(dataset),
+            "pixel_size": square_pixel(dataset) if dataset.step("X") else made.get("pixel_size"),
             "wavelength": made.get("wavelength") or dataset.metadata.get("wavelength"),
             "time_step": dataset.metadata.get("time_step"),
         }
@@ -134,9 +137,9 @@ class Segmentation(Method[SegmentationSettings]):
 
     def describe(self, frame: Dataset, data: Array, settings: SegmentationSettings) -> Dataset:
         """Return the labels with the pixel size that was used."""
-        if settings.pixel_size in (None, frame.step("X")):
+        if settings.pixel_size is None or settings.pixel_size == frame.step("X"):
             return frame.with_data(data, frame.axes)
-        spacing = (settings.pixel_size or 1,) * 2
+        spacing = (settings.pixel_size,) * 2
         return Dataset(data, frame.axes, spacing, (MICROMETRE,) * 2, metadata=frame.metadata)
 
 
