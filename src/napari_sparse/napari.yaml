@@ -148,13 +148,14 @@ contributions:
   readers:
     - command: napari-sparse.get_reader
       accepts_directories: true
-      # napari's own tables and plain arrays would become ambiguous with "*.csv" and "*.npy". The
-      # widgets' Open button reads those.
+      # With "*.csv" and "*.npy", napari would ask which reader to use for its own tables and for
+      # plain arrays. The widgets' Open button reads those; "*_flow.csv" is what a batch writes.
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.lsm", "*.stk", "*.zarr", "*.czi", "*.nd2", "*.lif", "*.dv",
         "*.r3d", "*.npz", "*.mat", "*.h5", "*.hdf5", "*.hdf", "*.nc", "*.nc4", "*.nii", "*.nii.gz",
         "*.cfl", "*.mrd", "*.vtk", "*.vti", "*.vtr", "*.vts", "*.flo", "*.vec", "*.v3d", "*.jvc",
-        "*.tec", "*.txt", "*.tsv", "*.dat", "*.vc7", "*.im7", "*.flow.csv", "*.flow.npy",
+        "*.tec", "*.txt", "*.tsv", "*.dat", "*.vc7", "*.im7", "*.flow.csv", "*_flow.csv",
+        "*.flow.npy",
       ]
   writers:
     - command: napari-sparse.write_image

@@ -86,6 +86,14 @@ def test_napari_opens_its_own_files_without_asking(tmp_path):
         assert type(layer).__name__ == kind
 
 
+@pytest.mark.parametrize("name", ["piv_flow.csv", "piv.flow.csv", "piv.flow.npy"])
+def test_napari_offers_our_reader_for_files_named_as_flows(tmp_path, name):
+    _initialize_plugins()
+    write(Dataset(np.ones((3, 4, 2)), "YXV"), tmp_path / name)
+    (layer,) = ViewerModel().open(tmp_path / name, plugin="napari-sparse")
+    assert len(layer.data) == 12
+
+
 def test_a_folder_that_is_not_ours_goes_on_to_napari(tmp_path):
     for name in "ab":
         Image.new("L", (5, 4)).save(tmp_path / f"{name}.pgm")
