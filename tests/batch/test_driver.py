@@ -13,7 +13,7 @@ from napari_sparse.batch.store import Store
 from napari_sparse.batch.workers import Threads
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.watch import Cancelled
-from napari_sparse.io.recipes import Step
+from napari_sparse.io.steps import Step
 from tests.batch.toy import Blur, TiledBlur
 
 

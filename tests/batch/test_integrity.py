@@ -16,7 +16,7 @@ import napari_sparse as ns
 from napari_sparse.batch.fingerprint import Snapshot
 from napari_sparse.batch.job import Job
 from napari_sparse.batch.store import Part, Store
-from napari_sparse.io.recipes import Step
+from napari_sparse.io.steps import Step
 from tests.batch.toy import Level, ramps, save
 
 WORDS = ["level", "in.tif", "-o", "out.tif", "--workers", "1"]

@@ -9,7 +9,7 @@ import pytest
 import napari_sparse as ns
 from napari_sparse.batch.driver import apply
 from napari_sparse.batch.workers import Threads
-from napari_sparse.io.recipes import Step
+from napari_sparse.io.steps import Step
 from tests.batch.toy import Level, ramps, save
 
 STATED = {"channel_names": ["DAPI", "GFP"], "wavelength": [0.46, 0.52], "time_step": 30}

@@ -10,7 +10,8 @@ import napari_sparse as ns
 from napari_sparse.batch.driver import apply
 from napari_sparse.batch.remarks import name_frames
 from napari_sparse.batch.workers import Threads
-from napari_sparse.io.recipes import Step, load_recipe, save_recipe
+from napari_sparse.io.recipes import load_recipe, save_recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods.series import solve_series
 from tests.batch.toy import Level, ramps, save
 

@@ -7,7 +7,8 @@ import napari_sparse as ns
 from napari_sparse.batch.files import Batch
 from napari_sparse.batch.watching import Watch
 from napari_sparse.batch.workers import Threads
-from napari_sparse.io.recipes import Recipe, Step
+from napari_sparse.io.recipes import Recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods import get_method
 from napari_sparse.methods.series import shared_choices
 from tests.batch.toy import OPTICS, defocus_stack, save

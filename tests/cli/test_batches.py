@@ -14,7 +14,8 @@ import napari_sparse as ns
 from napari_sparse.batch.plan import Plan
 from napari_sparse.batch.tiles import Tiling
 from napari_sparse.core.packing import pack
-from napari_sparse.io.recipes import Step, save_recipe
+from napari_sparse.io.recipes import save_recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods import get_method
 from tests.batch.toy import FLAGS, OPTICS, as_a_series, defocus_stack, save, save_stacks
 

@@ -3,7 +3,8 @@ import pytest
 
 from napari_sparse.io import recipes
 from napari_sparse.io.inputs import read_input
-from napari_sparse.io.recipes import Recipe, Step, load_recipe, save_recipe
+from napari_sparse.io.recipes import Recipe, load_recipe, save_recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods import get_method
 from napari_sparse.methods.base import Input
 

@@ -7,7 +7,8 @@ from qtpy.QtWidgets import QFileDialog
 
 import napari_sparse as ns
 from napari_sparse.cli import main
-from napari_sparse.io.recipes import Recipe, Step, load_recipe, save_recipe
+from napari_sparse.io.recipes import Recipe, load_recipe, save_recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods import get_method
 from napari_sparse.methods.series import shared_choices
 from napari_sparse.widgets.experiment import ExperimentPanel

@@ -9,7 +9,7 @@ from napari_sparse.batch.replay import ByChannel
 from napari_sparse.batch.store import Store
 from napari_sparse.batch.workers import Task, Workers
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.io.recipes import Step
+from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import Result
 
 Progress = Callable[[float, str], None]

@@ -20,7 +20,8 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.version import __version__
 from napari_sparse.io.atomic import check_target
 from napari_sparse.io.formats import TIFF_SUFFIXES
-from napari_sparse.io.recipes import Recipe, Step
+from napari_sparse.io.recipes import Recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import RECIPE_FORMAT, Values
 
 _COMPLEX = "Fiji cannot open a complex TIFF. --polar also writes the magnitude and the phase."

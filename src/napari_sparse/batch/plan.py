@@ -124,21 +124,21 @@ class Plan:
 
     def _fit(self, memory: float) -> int:
         """Cut tiles if any channel needs them, since each has its own PSF. Return the need."""
-        method, poses = self.step.method, []
+        method, per_channel = self.step.method, []
         for position, *_ in channels(self.dataset, self.axes):
             frame, settings, inputs = self._prepare(self._blank, position)
-            poses.append((_changed(settings, self._known(position, None)), inputs))
+            per_channel.append((_changed(settings, self._known(position, None)), inputs))
         shape = frame.data.shape
 
         def need(shape: Shape) -> int:
-            return max(method.memory(shape, *pose) for pose in poses)
+            return max(method.memory(shape, *each) for each in per_channel)
 
         if (whole := need(shape)) <= memory:
             return whole
         problem = f"A frame of {describe_shape(shape)} needs about {format_size(whole)}"
         limit = f"and the limit is {format_size(memory)}. Raise --memory, free some memory"
-        halos = [halo for pose in poses if (halo := method.halo(shape, *pose)) is not None]
-        if len(halos) < len(poses):
+        halos: list[Any] = [method.halo(shape, *each) for each in per_channel]
+        if None in halos:
             raise ValueError(f"{problem} of memory, {limit}, or crop or bin the data.")
         halo = tuple(map(int, np.max(halos, axis=0)))
         self.tiling = plan_tiles(shape, halo, lambda box: need(box) <= memory)

@@ -9,10 +9,9 @@ import numpy as np
 from napari_sparse.batch.plan import Piece, Plan
 from napari_sparse.core.settings import plain
 from napari_sparse.methods.base import Result, Values
+from napari_sparse.tracking.growth import AXIS_COLUMNS
 
 Report: TypeAlias = dict[str, Any]
-
-_AXIS_NAMES = {"T": "time", "C": "channel", "P": "position", "Z": "plane"}
 
 
 def report_of(piece: Piece, result: Result, digest: str | None, like: Report | None) -> Report:
@@ -88,7 +87,7 @@ def merge_tables(reports: Sequence[Report]) -> Values | None:
         if (table := report["table"]) is None:
             return None
         rows = max(map(len, table.values()), default=0)
-        where = {_AXIS_NAMES.get(axis, axis): [at] * rows for axis, at in report["at"].items()}
+        where = {AXIS_COLUMNS.get(axis, axis): [at] * rows for axis, at in report["at"].items()}
         for name, values in (where | table).items():
             columns.setdefault(name, []).extend(values)
     return {name: np.array(values) for name, values in columns.items()}

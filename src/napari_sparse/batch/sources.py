@@ -9,7 +9,7 @@ import numpy as np
 from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.io.file_names import arrange
 from napari_sparse.io.reading import read
-from napari_sparse.io.recipes import Step
+from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import Values
 
 Sources = tuple[Path, ...]

@@ -22,7 +22,8 @@ from napari_sparse.cli.method_flags import describe, flag
 from napari_sparse.cli.wildcards import expand
 from napari_sparse.core.version import __version__
 from napari_sparse.io.inputs import read_input, voxel_size
-from napari_sparse.io.recipes import Recipe, Step, load_recipe
+from napari_sparse.io.recipes import Recipe, load_recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.io.writing import SUFFIXES
 from napari_sparse.methods import get_method
 from napari_sparse.methods.base import Values

@@ -168,12 +168,11 @@ def _with_axes(dataset: Dataset, axes: str) -> Dataset:
     """Rename the axes. A grid axis keeps its calibration if it stays one."""
     if not set(axes) <= set("PTCZYXSV") or "V" in axes[:-1]:
         raise ValueError(f"The axes {axes!r} must be letters of PTCZYXS, and V only at the end.")
-    renamed = Dataset(dataset.data, axes)
+    Dataset(dataset.data, axes)  # This refuses letters that do not fit the shape.
     here = zip(dataset.spacing, dataset.units, dataset.origin, strict=True)
     known = dict(zip(dataset.grid_axes, here, strict=True))
-    blank = renamed.spacing[:1] + renamed.units[:1] + renamed.origin[:1]
     pairs = zip(dataset.axes, axes, strict=True)
-    grid = [known.get(old, blank) for old, new in pairs if new in GRID_AXES]
+    grid = [known.get(old, (1.0, PIXEL, 0.0)) for old, new in pairs if new in GRID_AXES]
     spacing, units, origin = zip(*grid, strict=True) if grid else ((), (), ())
     return replace(dataset, axes=axes, spacing=spacing, units=units, origin=origin)
 

@@ -18,8 +18,6 @@ from napari_sparse.io.steps import Step
 from napari_sparse.methods import get_method
 from napari_sparse.methods.base import RECIPE_FORMAT, Input, Method, Values
 
-__all__ = ["RECIPE_SUFFIXES", "Recipe", "Step", "load_recipe", "recipe_of", "save_recipe"]
-
 _STEP_KEYS = ("method", "settings", "automatic", "inputs", "data", "frames")
 _MOST_AXES = 8
 # In all stored arrays together. A recipe holds them compressed, so its own size says little.

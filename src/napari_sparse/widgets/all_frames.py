@@ -15,7 +15,7 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.core.watch import Cancelled
 from napari_sparse.io.channel_layers import of_channel
 from napari_sparse.io.layers import vectors_layer
-from napari_sparse.io.recipes import Step
+from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import Values
 from napari_sparse.widgets.layers import Anchor, own_metadata
 from napari_sparse.widgets.outputs import Outputs, View, image_view

@@ -11,8 +11,8 @@ from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout
 
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.io.recipes import Step
 from napari_sparse.io.report import REPORT_SUFFIX, write_report
+from napari_sparse.io.steps import Step
 from napari_sparse.io.writing import SUFFIXES, write
 from napari_sparse.widgets.all_frames import AllFrames, Look
 from napari_sparse.widgets.calibration import typed_steps

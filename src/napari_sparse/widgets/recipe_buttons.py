@@ -9,7 +9,9 @@ from typing import Any
 from napari.layers import Layer
 from qtpy.QtWidgets import QCheckBox, QFileDialog, QWidget
 
-from napari_sparse.io.recipes import RECIPE_SUFFIXES, Recipe, Step, load_recipe, save_recipe
+from napari_sparse.io.recipe_text import RECIPE_SUFFIXES
+from napari_sparse.io.recipes import Recipe, load_recipe, save_recipe
+from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import Input
 from napari_sparse.widgets.controls import button
 from napari_sparse.widgets.form import label_for

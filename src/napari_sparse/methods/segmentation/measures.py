@@ -84,7 +84,7 @@ def as_labels(labels: ArrayLike, shape: tuple[int, ...]) -> Array:
     return numbers.astype(np.int64)
 
 
-def blank(phase: Array) -> Array:
+def field_stop(phase: Array) -> Array:
     """Return where an image is exactly constant out to its edge, as behind a field stop."""
     edge = _edge(phase.shape)
     values, counts = np.unique(phase[edge], return_counts=True)
@@ -104,9 +104,9 @@ def _edge(shape: tuple[int, ...]) -> Array:
 def _rim_of_field(phase: Array, labels: Array) -> Array:
     """Return the pixels on the image's edge, and those beside a field stop.
 
-    The background of a drawing is blank too, but there no substrate varies.
+    The background of a drawing is constant too, but it is no stop: no substrate varies beside it.
     """
-    rim, stop = _edge(phase.shape), blank(phase)
+    rim, stop = _edge(phase.shape), field_stop(phase)
     if stop.any():
         beside = ndimage.maximum_filter(stop, 7)
         bare = ~beside & ~ndimage.maximum_filter(labels > 0, 11)

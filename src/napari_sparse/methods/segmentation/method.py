@@ -54,7 +54,7 @@ class Segmentation(Method[SegmentationSettings]):
         upright = -phase if settings.invert else phase
         check_phase(upright, run, inverted=settings.invert)
         if "labels" in inputs:
-            labels = _brought(inputs["labels"], phase.shape, run)
+            labels = _given_labels(inputs["labels"], phase.shape, run)
         else:
             find = _by_network if settings.model == "network" else _by_bandpass
             labels = find(upright, _seeds(inputs.get("seeds", ()), phase.shape), settings, run)
@@ -173,7 +173,7 @@ def _by_bandpass(
     return bandpass.split(phase, threshold, diameter, seeds)
 
 
-def _brought(given: Any, shape: tuple[int, ...], run: Run) -> Array:
+def _given_labels(given: Any, shape: tuple[int, ...], run: Run) -> Array:
     """Return another tool's labels with their own numbers, or the regions of a binary mask."""
     labels = as_labels(given, shape)
     if labels.max() in (1, 255) and np.isin(labels, [0, labels.max()]).all():

@@ -16,7 +16,7 @@ from skimage.segmentation import relabel_sequential, watershed
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.segmentation.checks import FAINTEST
-from napari_sparse.methods.segmentation.measures import blank
+from napari_sparse.methods.segmentation.measures import field_stop
 from napari_sparse.methods.segmentation.network import DIAMETER, normalised, predict
 from napari_sparse.tuning.noise.white import robust_deviation
 
@@ -98,18 +98,18 @@ class Landscape:
         """
         diameter = max(min(diameter, 2 * max(phase.shape)), SMALLEST_DIAMETER)
         images = (_scaled(phase, diameter * 2**octave) for octave in _OCTAVES)
-        inside, depth, peaks = _seen(tuple((each.tobytes(), each.shape) for each in images))
+        inside, depth, peaks = _network_maps(tuple((each.tobytes(), each.shape) for each in images))
         near = ndimage.binary_dilation(inside > 0.5, iterations=_MARGIN)
         smooth = ndimage.gaussian_filter(phase, min(diameter / 40, 2))
         peaks = ((peaks + 0.5) * np.divide(phase.shape, depth.shape)).astype(int)
         inside, near = (resized(each, phase.shape) > 0.5 for each in (inside, near))
-        rise, bare = FAINTEST, smooth[::3, ::3][~near[::3, ::3]]
+        rise = FAINTEST
         if not radians:
-            rise = min(
-                rise, _SIGNIFICANCE * robust_deviation(bare - np.median(bare)) if bare.size else 0
-            )
+            bare = smooth[::3, ::3][~near[::3, ::3]]
+            scatter = robust_deviation(bare - np.median(bare)) if bare.size else 0
+            rise = min(rise, _SIGNIFICANCE * scatter)
         peaks = peaks[smooth[tuple(peaks.T)] >= np.percentile(smooth[::3, ::3], 5) + rise]
-        lit = ~blank(phase)
+        lit = ~field_stop(phase)
         return cls(diameter, smooth, resized(depth, phase.shape), inside, near & lit, peaks)
 
     def threshold(self) -> float:
@@ -132,15 +132,13 @@ class Landscape:
         if seeds is None:
             return relabel_sequential(labels)[0]
         hit = labels[tuple(seeds.T)]
-        markers[np.isin(markers, hit) | ~mask] = 0
-        markers = relabel_sequential(markers, len(seeds) + 1)[0].astype(np.int32)
-        markers[tuple(seeds.T)] = np.arange(1, len(seeds) + 1)
-        distance = ndimage.distance_transform_edt((markers == 0) | (markers > len(seeds)))
+        seeded = np.zeros_like(markers)
+        seeded[tuple(seeds.T)] = np.arange(1, len(seeds) + 1)
+        distance = ndimage.distance_transform_edt(seeded == 0)
         free = np.isin(labels, [0, *hit]) & (mask | above & (distance < self.diameter))
         # Where the network saw one cell or none, its depth does not tell two seeds apart.
         valleys = distance / self.diameter - self.depth
-        own = markers * (markers <= len(seeds))
-        seeded = watershed(valleys, own, mask=free | (own > 0))
+        seeded = watershed(valleys, seeded, mask=free | (seeded > 0))
         others = relabel_sequential(labels * ~np.isin(labels, hit), len(seeds) + 1)[0]
         return np.where(seeded > 0, seeded, others).astype(np.int32)
 
@@ -155,7 +153,7 @@ def peaks_of(depth: Array, prominence: float) -> Array:
 
 
 @lru_cache(maxsize=1)  # A new threshold or seed needs no new look at the image.
-def _seen(images: tuple[tuple[bytes, tuple[int, ...]], ...]) -> tuple[Array, Array, Array]:
+def _network_maps(images: tuple[tuple[bytes, tuple[int, ...]], ...]) -> tuple[Array, Array, Array]:
     """Return the maps inside and depth, and the peaks, from the image at each of the scales.
 
     Each pixel trusts most the scale at which its own cell is nearest to the network's diameter, so
