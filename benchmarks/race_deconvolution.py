@@ -145,10 +145,16 @@ def total_variation(sizes=SIZES):
             shown = f"over {steps}" if steps == MOST_STEPS else steps
             rows.append([size, name, 1e3 * each, each / pair, shown, steps * each])
         if others:
-            best, solving = min(others), count * step
-            leads.append([size, best / total, best / solving, 100 * max(1 - solving / total, 0.0)])
+            best, basis = min(others), Periodic(shape)
+            bare = seconds(lambda x=image, b=basis: b.inverse(b.forward(x), overwrite=True))
+            leads.append([size, best / total, best / (count * step), best / (count * bare)])
     header = ["Size", "Solver", "Step (ms)", "FFT pairs", "Steps to 0.1%", "Time to 0.1% (s)"]
-    targets = ["Size", "Lead (target 5)", "Without our set-up", "Set-up, % of our time"]
+    targets = [
+        "Size",
+        "Lead (target 5)",
+        "Without our set-up",
+        "With only our transforms in a step",
+    ]
     return f"""### TV
 
 All minimise the same periodic objective in float32: a Gaussian blur of width 9 and σ = 4, BSNR

@@ -41,7 +41,7 @@ def markdown(docstring):
 
 def entries(prefix, module):
     """Yield a section for each public name of a module, and of its public submodules."""
-    for name in module.__all__:
+    for name in sorted(module.__all__, key=lambda name: inspect.ismodule(getattr(module, name))):
         member = getattr(module, name)
         if inspect.ismodule(member):
             yield from entries(f"{prefix}.{name}", member)
