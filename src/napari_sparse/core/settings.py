@@ -13,7 +13,7 @@ from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 Auto = Literal["auto"]
 Positive = Annotated[float, Field(gt=0)]
@@ -25,6 +25,21 @@ MOST_VALUES = 100_000
 Count = Annotated[int, Field(ge=1, le=10**7)]
 Length = Annotated[int, Field(ge=1, le=MOST_PIXELS)]
 Scope = Literal["series", "frame"]
+# From hard X-rays to the far infrared, in µm. Visible light in nm or in m falls outside.
+_WAVELENGTHS = (2e-5, 50.0)
+
+
+def _in_micrometres(value: float) -> float:
+    if _WAVELENGTHS[0] <= value <= _WAVELENGTHS[1]:
+        return value
+    unit, factor = ("nanometres", 1e-3) if value > 1 else ("metres", 1e6)
+    raise ValueError(
+        f"The wavelength {value:g} seems to be in {unit}. "
+        f"Give it in micrometres (µm): {value * factor:g}."
+    )
+
+
+Wavelength = Annotated[Positive, AfterValidator(_in_micrometres)]
 
 
 def option(
