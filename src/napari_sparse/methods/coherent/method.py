@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.dataset import MICROMETRE, Dataset
+from napari_sparse.core.dataset import MICROMETRE, Dataset, square_pixel
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
 from napari_sparse.methods.coherent.echoes import radar_geometry, ultrasound_grid
@@ -121,9 +121,7 @@ class Coherent(Method[CoherentSettings]):
 
     def calibration(self, dataset: Dataset) -> dict[str, Any]:
         """Return the pixel size, where the dataset has one and its pixels are square."""
-        step = dataset.step("X")
-        square = step and np.isclose(dataset.step("Y") or 0, step, 0.01, 0)
-        return {"pixel_size": step} if square else {}
+        return {"pixel_size": side} if (side := square_pixel(dataset)) else {}
 
     def describe(self, frame: Dataset, data: Array, settings: CoherentSettings) -> Dataset:
         """Return the magnitude and the phase as two channels, on the reconstruction's grid."""
