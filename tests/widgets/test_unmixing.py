@@ -1,7 +1,10 @@
+import time
+
 import numpy as np
 import pytest
 
 from napari_sparse import Dictionary
+from napari_sparse.core.watch import checkpoint
 from napari_sparse.samples.unmixing import bleed_through, photon_sieve
 from napari_sparse.widgets.unmixing import UnmixingWidget
 
@@ -15,6 +18,21 @@ def test_each_sample_runs_at_once_and_overlays_its_input(dock, finish, viewer, s
     measurements, _, sources = viewer.layers
     assert sources.data.shape == measurements.data.shape
     assert np.array_equal(sources.scale, measurements.scale)
+
+
+def test_closing_the_widget_ends_its_training(dock, qtbot, monkeypatch, rng):
+    def endless(*_, **__):
+        for _ in range(2000):
+            checkpoint()
+            time.sleep(0.01)
+
+    monkeypatch.setattr("napari_sparse.widgets.atoms.train_dictionary", endless)
+    widget = dock(UnmixingWidget, [(rng.random((2, 24, 24)), {}, "image")])
+    widget.set_options({"prior": "conv-dictionary"})
+    widget.atoms.train()
+    assert not widget.atoms.train_button.isEnabled()
+    widget.close()
+    qtbot.waitUntil(widget.atoms.train_button.isEnabled, timeout=10_000)
 
 
 def test_atoms_are_trained_learned_shown_saved_and_loaded(

@@ -1,23 +1,21 @@
 """Buttons that train, load, show and save the atoms of a dictionary prior."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from napari.qt.threading import FunctionWorker
-from qtpy.QtWidgets import QFileDialog, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFileDialog, QSizePolicy, QWidget
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
-from napari_sparse.core.watch import Cancelled, watching
 from napari_sparse.methods.dictionaries import as_dictionary, train_dictionary
 from napari_sparse.priors.dictionaries.atoms import PRIORS, Dictionary
 from napari_sparse.widgets.base import LiveWidget
-from napari_sparse.widgets.controls import button, row
+from napari_sparse.widgets.controls import button, lay_out, row
+from napari_sparse.widgets.dialogs import ask_for_path
+from napari_sparse.widgets.errands import Errand
 from napari_sparse.widgets.layers import METADATA_KEY, array_of, axes_of
-from napari_sparse.widgets.session import explain
+from napari_sparse.widgets.lifetime import Worker
 
 _FILES = "Dictionaries (*.npz)"
 
@@ -36,12 +34,11 @@ def mosaic(atoms: Array) -> Array:
 class DictionaryButtons(QWidget):
     """The buttons, for a widget whose method has the input "dictionary"."""
 
-    form_group = "Dictionary"
-    form_when: ClassVar = {"prior": tuple(PRIORS)}
-
     def __init__(self, owner: LiveWidget) -> None:
         super().__init__()
         self._owner = owner
+        self._training: Errand | None = None
+        self._trained: list[Dictionary] = []
         self.train_button = button(
             "Train", "Learn atoms from the clean images selected in the layer list.", self.train
         )
@@ -54,11 +51,7 @@ class DictionaryButtons(QWidget):
         # The buttons take the width that the form has, and do not ask for more.
         for each in buttons:
             each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        for pair in buttons[:2], buttons[2:]:
-            layout.addWidget(row(*pair))
+        lay_out(self, row(*buttons[:2]), row(*buttons[2:]))
 
     def train(self) -> None:
         """Train on the selected layers in the background, with the form's prior and atom size."""
@@ -73,49 +66,51 @@ class DictionaryButtons(QWidget):
             np.moveaxis(array_of(each), -1, 0) if axes_of(each).endswith("S") else array_of(each)
             for each in images
         ]
-        worker = _Trainer(partial(train_dictionary, examples, **chosen))
-        worker.returned.connect(self._trained)
+        trained = self._trained
+
+        def learn() -> str:
+            trained.append(train_dictionary(examples, **chosen))
+            return ""
+
+        self._training = Errand(learn)
+        self._owner.links.cancels["training"] = self._training.cancel
+        worker = Worker(self._training)
+        worker.finished.connect(self._training_ended)
         self.train_button.setEnabled(False)
         self._owner.say("Training…")
         worker.start()
 
     def load(self, path: str) -> None:
         """Make the dictionary in a file the one that runs start from."""
-        self._attempt(lambda: self._use(Dictionary.load(path)))
+        self._owner.attempt(lambda: self._use(Dictionary.load(path)))
 
     def show_atoms(self) -> None:
         """Add the present atoms as a layer."""
-        self._attempt(lambda: self._add_layer(self._present()))
+        self._owner.attempt(lambda: f"Added “{self._add_layer(self._present()).name}”.")
 
     def save(self, path: str) -> None:
         """Write the present atoms to a file."""
 
-        def write() -> None:
+        def write() -> str:
             self._present().save(path)
-            self._owner.say(f"Saved the dictionary as {path}.")
+            return f"Saved the dictionary as {path}."
 
-        self._attempt(write)
+        self._owner.attempt(write)
 
     def _ask_load(self) -> None:
         if path := QFileDialog.getOpenFileName(self, "Load dictionary", "", _FILES)[0]:
             self.load(path)
 
     def _ask_save(self) -> None:
-        if path := QFileDialog.getSaveFileName(self, "Save dictionary", "atoms.npz", _FILES)[0]:
+        if path := ask_for_path(self._owner, "Save dictionary", "atoms.npz", _FILES, (".npz",)):
             self.save(path)
 
-    def _attempt(self, action: Callable[[], object]) -> None:
-        try:
-            action()
-        except (OSError, ValueError) as error:
-            self._owner.say(explain(error), error=True)
-
-    def _trained(self, outcome: Dictionary | str) -> None:
+    def _training_ended(self) -> None:
         self.train_button.setEnabled(True)
-        if isinstance(outcome, Dictionary):
-            self._use(outcome)
-        else:
-            self._owner.say(outcome, error=True)
+        if self._trained:
+            self._owner.attempt(lambda: self._use(self._trained.pop()))
+        elif self._training:
+            self._owner.say(self._training.message, error=self._training.failed)
 
     def _present(self) -> Dictionary:
         result = self._owner.frame.result if self._owner.frame else None
@@ -125,13 +120,13 @@ class DictionaryButtons(QWidget):
             return as_dictionary(array_of(layer), self._owner.options()["prior"])
         raise ValueError("There are no atoms yet. Run a dictionary prior, or train or load one.")
 
-    def _use(self, dictionary: Dictionary) -> None:
+    def _use(self, dictionary: Dictionary) -> str:
         owner = self._owner
         owner.stop()
         owner.frame = None
         owner.set_options({"prior": dictionary.prior})
         owner.inputs["dictionary"].refresh(owner.viewer.layers, [self._add_layer(dictionary)])
-        owner.say(f"Run starts from these {len(dictionary.atoms)} atoms.")
+        return f"Run starts from these {len(dictionary.atoms)} atoms."
 
     def _add_layer(self, dictionary: Dictionary) -> Any:
         """Add a mosaic that stands for the atoms, to the right of the data and as large."""
@@ -154,23 +149,3 @@ class DictionaryButtons(QWidget):
         )
         self._owner.viewer.reset_view()
         return layer
-
-
-class _Trainer(FunctionWorker):
-    """Returns the dictionary, or why there is none. napari's request to quit cancels it."""
-
-    def __init__(self, train: Callable[[], Dictionary]) -> None:
-        super().__init__(lambda: None)
-        self._jobs = [train]
-
-    def work(self) -> Dictionary | str:
-        """Train, holding the examples only meanwhile."""
-        try:
-            with watching(self._check):
-                return self._jobs.pop()()
-        except Exception as error:
-            return explain(error)
-
-    def _check(self, status: str | None) -> None:
-        if self.abort_requested:
-            raise Cancelled

@@ -6,14 +6,14 @@ lays out the panels and follows the viewer.
 """
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, QTimer
 from qtpy.QtWidgets import QSizePolicy, QVBoxLayout
 
 from napari_sparse.widgets.comparison import ComparisonPanel
 from napari_sparse.widgets.control import OBJECTIVE
-from napari_sparse.widgets.controls import Scrolled, column, row
+from napari_sparse.widgets.controls import ScrolledForm, column, row
 from napari_sparse.widgets.errands import WARMED, Errand, warm_up
 from napari_sparse.widgets.experiment import ExperimentPanel
 from napari_sparse.widgets.layers import channels_of, own_metadata
@@ -22,6 +22,7 @@ from napari_sparse.widgets.lifetime import Worker, join_tabs, make_canvas_curren
 from napari_sparse.widgets.opening import SAMPLES, OpeningPanel
 from napari_sparse.widgets.outputs import RESIDUAL, Outputs
 from napari_sparse.widgets.running import RunningWidget
+from napari_sparse.widgets.tau import TauState
 
 
 class LiveWidget(RunningWidget):
@@ -30,15 +31,12 @@ class LiveWidget(RunningWidget):
     Subclasses add their own controls with ``self.form.add_row``, or to ``self.footer``.
     """
 
-    samples: ClassVar[tuple[str, ...]] = ()
-    """Samples as MODULE:FUNCTION. The first is tried by a button, and all compile the kernels."""
-
     def __init__(self, napari_viewer: Any) -> None:
         # napari hands plugins a proxy, through which layers would lose their identity.
         super().__init__(getattr(napari_viewer, "__wrapped__", napari_viewer))
         self._channel = 0
-        self._other_channels: dict[int, tuple[Outputs, Any, dict[str, Any]]] = {}
-        self._samples = self.samples or SAMPLES.get(self.method_name, ())
+        self._other_channels: dict[int, tuple[Outputs, TauState, dict[str, Any]]] = {}
+        self._samples = SAMPLES.get(self.method_name, ())
         self._docked = QTimer(self, singleShot=True, interval=0)
         self._docked.timeout.connect(self._settle_in)
         self._build()
@@ -84,7 +82,7 @@ class LiveWidget(RunningWidget):
         self.experiment = ExperimentPanel(self)
         self.experiment.applied.connect(self.comparison.restore)
         self.form.layout().insertWidget(0, self.opening)
-        top = column(Scrolled(self.form), self.notices)
+        top = column(ScrolledForm(self.form), self.notices)
         top.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         top.layout().setStretch(0, 1)
         top.layout().setStretch(1, 100)
@@ -214,7 +212,7 @@ class LiveWidget(RunningWidget):
         self.comparison.restore()
         self._other_channels[self._channel] = self.outputs, self.tau.state, control.chosen
         control.forget(choices=False)
-        blank: Any = Outputs(self.viewer), (None,) * 3, {}
+        blank: Any = Outputs(self.viewer), TauState(), {}
         self.outputs, tau, control.chosen = self._other_channels.pop(index, blank)
         self._channel = control.channel = index
         self.tau.restore(tau)
@@ -239,7 +237,7 @@ class LiveWidget(RunningWidget):
             self.tau.reset()
         # Another channel's τ and choices were made for the former value too.
         self._other_channels = {
-            index: (outputs, (None,) * 3 if name in OBJECTIVE else tau, {})
+            index: (outputs, TauState() if name in OBJECTIVE else tau, {})
             for index, (outputs, tau, _) in self._other_channels.items()
         }
         self.check_outdated()

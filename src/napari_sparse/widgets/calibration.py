@@ -11,6 +11,7 @@ from napari.layers import Image
 
 from napari_sparse.core.dataset import GRID_AXES, MICROMETRE, Dataset
 from napari_sparse.io.channel_layers import of_channel
+from napari_sparse.io.hints import GUESSED
 from napari_sparse.io.layers import image_layer, micrometres
 from napari_sparse.io.reading import read
 from napari_sparse.widgets.layers import METADATA_KEY, Anchor, axes_of, own_metadata
@@ -43,12 +44,12 @@ def adopt_file(viewer: Any, layer: Any) -> None:
         layer.scale, layer.units = arguments["scale"], arguments["units"]
         if fitted:
             viewer.fit_to_view()
-    if not dataset.metadata.get("axes_guessed"):
+    if not dataset.metadata.get(GUESSED):
         layer.axis_labels = arguments["axis_labels"]
-    put_grid_last(viewer, layer)
+    _put_grid_last(viewer, layer)
 
 
-def put_grid_last(viewer: Any, layer: Any) -> None:
+def _put_grid_last(viewer: Any, layer: Any) -> None:
     """Order the viewer's axes so that its 3D view shows Z, Y and X, and not a channel axis."""
     lead, axes = viewer.dims.ndim - layer.ndim, axes_of(layer)
     order = sorted(range(viewer.dims.ndim), key=lambda i: i >= lead and axes[i - lead] in GRID_AXES)
@@ -72,7 +73,7 @@ def _matched(dataset: Dataset, layer: Any) -> Dataset | None:
     # Several files were opened as a stack, along an axis that none of them names.
     axis = next(axis for axis in "ZTP" if axis not in dataset.axes)
     stack = dataset.with_data(np.broadcast_to(np.float32(0), shape), axis + dataset.axes)
-    return replace(stack, metadata={**dataset.metadata, "axes_guessed": True})
+    return replace(stack, metadata={**dataset.metadata, GUESSED: True})
 
 
 def typed_steps(source: Dataset, output: Dataset) -> dict[str, float]:

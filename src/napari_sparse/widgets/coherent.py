@@ -10,8 +10,8 @@ from napari_sparse.core.dataset import Dataset
 from napari_sparse.methods.coherent.offaxis import phase_of
 from napari_sparse.methods.coherent.settings import foreign_parameters
 from napari_sparse.widgets.base import LiveWidget
+from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.outputs import View, image_view
-from napari_sparse.widgets.session import Frame
 
 # A τ that was set, and the choices that were made with it, do not outlast a change of these.
 _PROBLEM = ("operator", "p", "shape", "distance", "aperture", "grid_step")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QPushButton, QWidget
 
 from napari_sparse.io.wording import rounded
-from napari_sparse.widgets.controls import compact
+from napari_sparse.widgets.controls import compact, lay_out
 from napari_sparse.widgets.layers import METADATA_KEY
 from napari_sparse.widgets.profile import INPUT, RESULT, ProfilePlot, line_ends, line_layer
 from napari_sparse.widgets.running import RunningWidget
@@ -38,13 +38,10 @@ class ComparisonPanel(QWidget):
         self.cuts = _switch("xz yz", "Show sections of the stack through the middle of the view.")
         self.plot, self.sections = ProfilePlot(), Sections()
         self.sections.setToolTip("Sections through the middle of the view. Pan to move them.")
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addWidget(compact(self.before, self.beside, self.residual, self.profile, self.cuts))
-        for view in self.plot, self.sections:
-            layout.addWidget(view)
-            view.hide()
+        switches = compact(self.before, self.beside, self.residual, self.profile, self.cuts)
+        lay_out(self, switches, self.plot, self.sections)
+        self.plot.hide()
+        self.sections.hide()
         self._timer = QTimer(self, singleShot=True, interval=_REFRESH_MILLISECONDS)
         self._timer.timeout.connect(self.update_views)
         self.before.toggled.connect(self._show_before)
@@ -117,9 +114,8 @@ class ComparisonPanel(QWidget):
     def _pair(self) -> tuple[Any, Any]:
         """Return the input's layer and the result's, both of the picked channel."""
         results, index = self._widget.result_layers(), max(self._widget.channel.currentIndex(), 0)
-        return self._widget.input_layer(), results[
-            min(index, len(results) - 1)
-        ] if results else None
+        result = results[min(index, len(results) - 1)] if results else None
+        return self._widget.input_layer(), result
 
     def _probes(self) -> list[Probe]:
         widget, (source, result) = self._widget, self._pair()

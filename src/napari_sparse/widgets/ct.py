@@ -3,8 +3,8 @@
 from typing import Any
 
 from napari_sparse.widgets.base import LiveWidget
+from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.outputs import View, image_view
-from napari_sparse.widgets.session import Frame
 
 
 class CtWidget(LiveWidget):

@@ -1,4 +1,4 @@
-"""Work beside a run: saving a large result, and compiling a method's kernels early. Free of Qt."""
+"""Work beside a run: saving, training, or compiling a method's kernels early. Free of Qt."""
 
 import threading
 from collections.abc import Callable, Sequence

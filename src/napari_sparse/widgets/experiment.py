@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QProgressBar, QVBoxLayout
+from qtpy.QtWidgets import QProgressBar
 
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.report import REPORT_SUFFIX, write_report
@@ -17,7 +17,8 @@ from napari_sparse.io.writing import SUFFIXES, write
 from napari_sparse.widgets.all_frames import AllFrames, Look
 from napari_sparse.widgets.calibration import typed_steps
 from napari_sparse.widgets.control import Premises
-from napari_sparse.widgets.controls import button, compact
+from napari_sparse.widgets.controls import button, compact, lay_out
+from napari_sparse.widgets.dialogs import ask_for_path
 from napari_sparse.widgets.errands import Errand
 from napari_sparse.widgets.layers import Anchor, current_position, own_metadata
 from napari_sparse.widgets.lifetime import Worker
@@ -52,14 +53,12 @@ class ExperimentPanel(RecipeButtons):
         help = "Solve every time point, channel and position, with the choices that you have seen."
         self.apply_button = button(_APPLY, help, self._toggle)
         self.progress = QProgressBar(toolTip="How much of all frames is done.")
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addWidget(compact(self.result_button, self.report_button, self.save_button))
-        layout.addWidget(compact(self.load_button, self.apply_button))
-        for each in self.chain, self.progress:
-            layout.addWidget(each)
-            each.hide()
+        saving = compact(self.result_button, self.report_button, self.save_button)
+        lay_out(
+            self, saving, compact(self.load_button, self.apply_button), self.chain, self.progress
+        )
+        self.chain.hide()
+        self.progress.hide()
 
     @property
     def busy(self) -> bool:
@@ -92,7 +91,7 @@ class ExperimentPanel(RecipeButtons):
             self._show_state()
             return f"Saving {Path(path).name}…"
 
-        self._attempt(start)
+        self._widget.attempt(start)
 
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write the report on the frame that was last run, in place of any file that is there."""
@@ -105,7 +104,7 @@ class ExperimentPanel(RecipeButtons):
             write_report(path, frame.source, output, frame.result, overwrite=True)
             return f"Saved {Path(path).name}.{self._caveat()}"
 
-        self._attempt(save)
+        self._widget.attempt(save)
 
     def apply(self) -> None:
         """Start on all frames of the input, without the region.
@@ -136,7 +135,7 @@ class ExperimentPanel(RecipeButtons):
             return f"Solving all frames{', with the choices on screen' * bool(chosen)}…"
 
         if not self.busy:
-            self._attempt(start)
+            self._widget.attempt(start)
 
     def shutdown(self) -> None:
         """Cancel the work on all frames, if there is any. This is safe once Qt's side is gone."""
@@ -203,7 +202,7 @@ class ExperimentPanel(RecipeButtons):
         self.progress.setValue(int(100 * work.fraction))
         self.progress.setFormat(work.status)
         if work.ended:
-            self._attempt(self._show_work)
+            self._widget.attempt(self._show_work)
             self._end()
 
     def _end(self) -> None:
@@ -231,12 +230,12 @@ class ExperimentPanel(RecipeButtons):
         flow = self._widget.method.output == "vectors"
         suffix, kinds = (".npz", _FLOW_FILES) if flow else (".ome.tif", _IMAGE_FILES)
         name, suffixes = self._suggested(suffix), (suffix, *SUFFIXES)
-        if path := self._ask_for_path("Save result", name, kinds, suffixes):
+        if path := ask_for_path(self._widget, "Save result", name, kinds, suffixes):
             self.save_result(path)
 
     def _ask_for_report(self) -> None:
         name, kinds = self._suggested(REPORT_SUFFIX), "Web page (*.html)"
-        if path := self._ask_for_path("Save report", name, kinds, (REPORT_SUFFIX,)):
+        if path := ask_for_path(self._widget, "Save report", name, kinds, (REPORT_SUFFIX,)):
             self.save_report(path)
 
 

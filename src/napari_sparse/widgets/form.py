@@ -17,7 +17,7 @@ from napari_sparse.widgets.controls import AMBER, GREEN, row
 from napari_sparse.widgets.entries import read_entry
 from napari_sparse.widgets.pickers import LayerPicker, narrow
 
-__all__ = ["Form", "LayerPicker", "label_for", "narrow"]
+__all__ = ["Form", "LayerPicker"]
 
 When = Mapping[str, tuple[Any, ...]]
 Origin = Literal["file", "memory"]
@@ -88,17 +88,12 @@ class Form(QWidget):
         group: str = "",
         when: When | None = None,
     ) -> None:
-        """Add any control, with its tooltip. `group` and `when` are as for an option.
-
-        A control may bring its own, as the attributes ``form_group`` and ``form_when``.
-        """
+        """Add any control, with its tooltip. `group` and `when` are as for an option."""
         caption = QLabel(label)
         caption.setBuddy(widget)
         for each in caption, widget:
             each.setToolTip(f"<p>{escape(help)}</p>")  # As rich text, it wraps.
-        group = group or str(getattr(widget, "form_group", "Other"))
-        when = when or getattr(widget, "form_when", {})
-        self._rows[widget] = _Row(caption, group, essential, when or {})
+        self._rows[widget] = _Row(caption, group or "Other", essential, when or {})
         self.move_row(widget, essential=essential)
 
     def move_row(self, widget: QWidget, *, essential: bool) -> None:

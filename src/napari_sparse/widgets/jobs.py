@@ -79,5 +79,5 @@ def explain(error: BaseException) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "There is not enough memory. Pick a region, or use the command with --memory."
-    logging.getLogger(__name__).info("The solver failed", exc_info=error)
-    return f"The solver failed: {type(error).__name__}: {error}"
+    logging.getLogger(__name__).info("The work failed", exc_info=error)
+    return f"That failed: {type(error).__name__}: {error}"

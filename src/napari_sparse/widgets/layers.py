@@ -9,9 +9,11 @@ import numpy as np
 
 from napari_sparse.core.dataset import GRID_AXES, MICROMETRE, Dataset, default_axes
 from napari_sparse.io.channel_layers import join_channels
+from napari_sparse.io.hints import GUESSED
 from napari_sparse.io.layers import layer_axes, layer_dataset, stands_for
+from napari_sparse.io.record import RECORD_KEY
 
-METADATA_KEY = "napari_sparse"
+METADATA_KEY = RECORD_KEY
 # Larger channels are joined lazily, so that the GUI thread does not copy them.
 _COPIED_BYTES = 2**23
 
@@ -37,7 +39,7 @@ def axes_of(layer: Any) -> str:
 
 def axes_guessed(layer: Any) -> bool:
     """Return whether neither its file nor its axis labels say what a layer's outer axes are."""
-    guessed = own_metadata(layer).get("metadata", {}).get("axes_guessed")
+    guessed = own_metadata(layer).get("metadata", {}).get(GUESSED)
     return layer.ndim > 2 and bool(guessed or layer_axes(_arguments(layer), layer.ndim) is None)
 
 

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QFrame, QLabel, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
 
 from napari_sparse.io.wording import label_for, rounded
-from napari_sparse.widgets.controls import AMBER, BLUE, button
+from napari_sparse.widgets.controls import AMBER, BLUE, ScrollBox, button
 
 _STATUS_LINES = 3
 # More warnings than fit in this height are scrolled.
@@ -25,16 +25,7 @@ def plain_label(tooltip: str) -> QLabel:
     return label
 
 
-class _Box(QScrollArea):
-    def __init__(self, content: QWidget) -> None:
-        super().__init__()
-        self.setWidgetResizable(True)
-        self.setFrameShape(QFrame.Shape.NoFrame)
-        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.setWidget(content)
-
-
-class StatusBox(_Box):
+class StatusBox(ScrollBox):
     """The status line, at a fixed height so that the slider above it never moves."""
 
     def __init__(self) -> None:
@@ -43,7 +34,7 @@ class StatusBox(_Box):
         self.setFixedHeight(_STATUS_LINES * self.fontMetrics().lineSpacing() + 14)
 
 
-class Notices(_Box):
+class Notices(ScrollBox):
     """The notice that a result is outdated, and its warnings, each with its remedy as a button.
 
     Attributes

@@ -10,9 +10,8 @@ from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QWidget
 
 from napari_sparse.io.layers import LayerData
 from napari_sparse.io.napari_reader import read_layers
-from napari_sparse.widgets.controls import button
+from napari_sparse.widgets.controls import button, lay_out
 from napari_sparse.widgets.errands import sample_layers
-from napari_sparse.widgets.jobs import explain
 from napari_sparse.widgets.running import RunningWidget
 
 SAMPLES = {
@@ -25,6 +24,7 @@ SAMPLES = {
     "mri": ("mri:radial_lines",),
     "ct": ("ct:few_angles",),
 }
+"""Each method's samples as MODULE:FUNCTION. A button tries the first; all compile the kernels."""
 
 
 class OpeningPanel(QWidget):
@@ -38,23 +38,20 @@ class OpeningPanel(QWidget):
         help = "Open simulated data that suits this widget, and run on it."
         self.sample_button = button("Try the sample", help, self.try_sample)
         self.sample_button.setEnabled(bool(samples))
-        layout = QHBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(4)
-        layout.addWidget(self.open_button)
-        layout.addWidget(self.sample_button)
+        lay_out(self, self.open_button, self.sample_button, kind=QHBoxLayout)
 
     def open(self, *paths: str | os.PathLike[str]) -> None:
         """Add a file, or several as a series, and make it the data."""
-        try:
+
+        def add() -> str:
             with warnings.catch_warnings(
                 record=True, action="always", category=UserWarning
             ) as said:
                 layers = read_layers(paths)
             self._add(layers)
-            self._widget.say(" ".join(str(each.message) for each in said or ()))
-        except Exception as error:
-            self._widget.say(explain(error), error=True)
+            return " ".join(str(each.message) for each in said or ())
+
+        self._widget.attempt(add)
 
     def try_sample(self) -> None:
         """Add the sample and run on it, with the default settings."""

@@ -1,7 +1,6 @@
 """Saving a widget's settings as a recipe, and loading them from one."""
 
 import os
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,10 @@ from qtpy.QtWidgets import QCheckBox, QFileDialog, QWidget
 from napari_sparse.io.recipe_text import RECIPE_SUFFIXES
 from napari_sparse.io.recipes import Recipe, load_recipe, save_recipe
 from napari_sparse.io.steps import Step
+from napari_sparse.io.wording import label_for
 from napari_sparse.methods.base import Input
 from napari_sparse.widgets.controls import button
-from napari_sparse.widgets.form import label_for
-from napari_sparse.widgets.jobs import explain
+from napari_sparse.widgets.dialogs import ask_for_path
 from napari_sparse.widgets.layers import METADATA_KEY
 from napari_sparse.widgets.running import RunningWidget
 
@@ -59,7 +58,7 @@ class RecipeButtons(QWidget):
             methods = ", then ".join(step.method.name for step in recipe.steps)
             return f"Saved {Path(path).name}: {methods}."
 
-        self._attempt(write)
+        self._widget.attempt(write)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Show the settings in a recipe or a saved result, and add its input arrays as layers."""
@@ -82,27 +81,11 @@ class RecipeButtons(QWidget):
             advice = f"It could not store {missing}: pick that again." if missing else "Press Run."
             return f"Loaded {Path(path).name}. {advice}"
 
-        self._attempt(read)
-
-    def _attempt(self, action: Callable[[], str]) -> None:
-        try:
-            self._widget.say(action())
-        except Exception as error:
-            self._widget.say(explain(error), error=True)
-
-    def _ask_for_path(self, title: str, name: str, kinds: str, suffixes: Sequence[str]) -> str:
-        """Return where to save, with the first of `suffixes` if none was typed; or nothing."""
-        path, _ = QFileDialog.getSaveFileName(self, title, name, kinds)
-        if not path or path.lower().endswith(tuple(suffixes)):
-            return path
-        if Path(path := path + suffixes[0]).exists():
-            self._widget.say(f"{path} exists. Pick it by name to replace it.", error=True)
-            return ""
-        return path
+        self._widget.attempt(read)
 
     def _ask_to_save(self) -> None:
         name, kinds = f"{self._widget.method.name}.yaml", "Recipes (*.yaml *.json)"
-        if path := self._ask_for_path("Save recipe", name, kinds, RECIPE_SUFFIXES):
+        if path := ask_for_path(self._widget, "Save recipe", name, kinds, RECIPE_SUFFIXES):
             self.save(path)
 
     def _ask_to_load(self) -> None:

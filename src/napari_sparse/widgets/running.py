@@ -8,11 +8,13 @@ from typing import Any
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QProgressBar
 
-from napari_sparse.widgets.controls import ConvergencePlot, TauControl, button
+from napari_sparse.widgets.controls import button
+from napari_sparse.widgets.convergence import ConvergencePlot
 from napari_sparse.widgets.jobs import Frame, News, explain
 from napari_sparse.widgets.lifetime import work_on
 from napari_sparse.widgets.session import Session
 from napari_sparse.widgets.showing import ShowingWidget
+from napari_sparse.widgets.tau import TauControl
 
 _POLL_MILLISECONDS = 10
 _LENS_HEAD_START = 0.15

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QFileDialog
 
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.tables import write_table
@@ -22,6 +21,7 @@ from napari_sparse.widgets.cells.editor import CellEditor
 from napari_sparse.widgets.cells.sliders import Sliders
 from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button, column, compact
+from napari_sparse.widgets.dialogs import ask_for_path
 from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.layers import axes_of, own_metadata
 from napari_sparse.widgets.outputs import View
@@ -38,7 +38,6 @@ class SegmentationWidget(LiveWidget):
     own_controls = ("threshold", "cell_size")
     display_options = ("time_step", "max_move")
     output_name = "cells"
-    samples = ("growth:culture_phase",)
 
     def __init__(self, napari_viewer: Any) -> None:
         self._corrections: dict[Any, Corrections] = {}
@@ -112,18 +111,17 @@ class SegmentationWidget(LiveWidget):
 
     def save_table(self, path: str | os.PathLike[str]) -> None:
         """Write the table of the labels on screen."""
-        self.editor.update()
-        if (book := self.editor.book) is None:
-            self.say("There are no cells yet. Press Run first.", error=True)
-            return
-        try:
+
+        def save() -> str:
+            self.editor.update()
+            if (book := self.editor.book) is None:
+                raise ValueError("There are no cells yet. Press Run first.")
             write_table(book.table, path, overwrite=True)
-        except (OSError, ValueError) as error:
-            self.say(str(error), error=True)
-            return
-        frame = ", ".join(f"{axis} = {at}" for axis, at in book.fixed.items() if axis != "C")
-        only = f" It holds only {frame}: use Apply to all frames for the whole." if frame else ""
-        self.say(f"Saved {Path(path).name}.{only}")
+            frame = ", ".join(f"{axis} = {at}" for axis, at in book.fixed.items() if axis != "C")
+            only = f" It holds only {frame}: use Apply to all frames for the whole."
+            return f"Saved {Path(path).name}.{only if frame else ''}"
+
+        self.attempt(save)
 
     def discard(self) -> None:
         """Forget the corrections, and find the cells again."""
@@ -243,8 +241,7 @@ class SegmentationWidget(LiveWidget):
         return text + " Your corrections are kept." * bool(book.corrections)
 
     def _ask_to_save(self) -> None:
-        path, _ = QFileDialog.getSaveFileName(self, "Save table", "cells.csv", "CSV (*.csv)")
-        if path:
+        if path := ask_for_path(self, "Save table", "cells.csv", "CSV (*.csv)", (".csv",)):
             self.save_table(path)
 
 

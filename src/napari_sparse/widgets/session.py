@@ -25,8 +25,6 @@ from napari_sparse.solvers.run import Run
 from napari_sparse.widgets.choosing import Chooser, optional
 from napari_sparse.widgets.jobs import Frame, Job, News, explain
 
-__all__ = ["Frame", "Job", "News", "Session", "explain"]
-
 _SHORTEST_INTERVAL = 0.1
 # Frames lie this many times as far apart as it takes to prepare, paint and draw one.
 _WORK_PER_DISPLAY = 8

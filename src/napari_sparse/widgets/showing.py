@@ -1,7 +1,7 @@
 """The part of every widget that puts frames into layers, and says when they are outdated."""
 
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,11 +10,12 @@ from qtpy.QtCore import Signal
 
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.channel_layers import of_channel
+from napari_sparse.io.hints import GUESSED
 from napari_sparse.methods.base import Result
 from napari_sparse.widgets.calibration import rescale, typed_steps
 from napari_sparse.widgets.control import Control, Premises
 from napari_sparse.widgets.controls import RED
-from napari_sparse.widgets.jobs import Frame, Job
+from napari_sparse.widgets.jobs import Frame, Job, explain
 from napari_sparse.widgets.layers import Anchor, own_metadata
 from napari_sparse.widgets.legend import show_legend
 from napari_sparse.widgets.lens import Lens, box_for
@@ -84,6 +85,13 @@ class ShowingWidget(SourceWidget):
         style = f"color: {RED}" if error else ""
         if style != self.status.styleSheet():
             self.status.setStyleSheet(style)
+
+    def attempt(self, action: Callable[[], str]) -> None:
+        """Do what a button asks for, and say the sentence that it returns, or why it failed."""
+        try:
+            self.say(action())
+        except Exception as error:
+            self.say(explain(error), error=True)
 
     def result_layers(self) -> list[Any]:
         """Return the main layers of the newest result: one, or for all frames one per channel."""
@@ -201,7 +209,7 @@ class ShowingWidget(SourceWidget):
         return views
 
     def _metadata(self, frame: Frame) -> Mapping[str, Any]:
-        metadata = {k: v for k, v in frame.output.metadata.items() if k != "axes_guessed"}
+        metadata = {k: v for k, v in frame.output.metadata.items() if k != GUESSED}
         if not frame.checked:
             metadata["warnings"] = [*metadata.get("warnings", ()), _UNFINISHED]
         if "C" in self._position:

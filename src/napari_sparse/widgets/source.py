@@ -10,6 +10,7 @@ from napari.layers import Image, Points
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QWidget
 
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.wording import label_for
 from napari_sparse.methods import get_method
 from napari_sparse.methods.base import Input
 from napari_sparse.priors.dictionaries.atoms import PRIORS
@@ -17,7 +18,7 @@ from napari_sparse.widgets import layers, memory
 from napari_sparse.widgets.calibration import adopt_file
 from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button, row
-from napari_sparse.widgets.form import Form, label_for
+from napari_sparse.widgets.form import Form
 from napari_sparse.widgets.jobs import Job
 from napari_sparse.widgets.layers import Anchor, own_metadata
 from napari_sparse.widgets.pickers import LayerPicker, is_users_shapes, narrow, picker_for

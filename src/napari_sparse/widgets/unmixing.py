@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from napari_sparse.priors.dictionaries.atoms import PRIORS
 from napari_sparse.widgets.atoms import DictionaryButtons
 from napari_sparse.widgets.base import LiveWidget
 
@@ -20,4 +21,5 @@ class UnmixingWidget(LiveWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.atoms = DictionaryButtons(self)
-        self.form.add_row("Atoms", self.atoms, "The atoms of the two dictionary priors.")
+        help, when = "The atoms of the two dictionary priors.", {"prior": tuple(PRIORS)}
+        self.form.add_row("Atoms", self.atoms, help, group="Dictionary", when=when)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QButtonGroup, QHBoxLayout, QPushButton, QWidget
+from qtpy.QtWidgets import QButtonGroup, QPushButton, QWidget
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.methods.segmentation.corrections import delete, merge, split
 from napari_sparse.tracking.growth import time_axis
 from napari_sparse.widgets.cells.book import CellBook, Index
-from napari_sparse.widgets.controls import compact
+from napari_sparse.widgets.controls import compact, lay_out
 from napari_sparse.widgets.layers import Anchor
 from napari_sparse.widgets.outputs import Outputs, View
 
@@ -40,9 +40,7 @@ class ClickTools(QWidget):
             each.setToolTip(_TOOLS[name])
             self._group.addButton(each)
         self.buttons["Select"].setChecked(True)
-        layout = QHBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(compact(*self.buttons.values()))
+        lay_out(self, compact(*self.buttons.values()))
 
     def on_mouse(self, viewer: Any, event: Any) -> Iterator[None]:
         """Report a plain click, unless one of napari's own tools is in use."""
