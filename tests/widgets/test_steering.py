@@ -108,7 +108,7 @@ def test_a_result_says_when_it_is_outdated(solved, viewer, finish):
     assert notice.text() == ""
 
 
-def test_after_stop_every_enabled_control_does_something(solved, finish):
+def test_after_stop_every_enabled_control_does_something(solved):
     solved.stop_button.click()
     assert not (solved.stop_button.isEnabled() or solved.pause_button.isEnabled())
     solved.comparison.residual.click()
@@ -116,8 +116,24 @@ def test_after_stop_every_enabled_control_does_something(solved, finish):
     np.testing.assert_allclose(
         solved.outputs.get("residual").data, frame.source.data - frame.result.data
     )
-    solved.tau.slider.setValue(100)
-    assert finish(solved).tau == pytest.approx(10 * AUTOMATIC)
+
+
+def test_after_stop_only_run_starts_again_and_takes_a_typed_tau(solved, finish, qtbot):
+    def enter(text):
+        solved.tau.number.selectAll()
+        qtbot.keyClicks(solved.tau.number, text)
+        solved.tau.number.editingFinished.emit()
+
+    solved.stop_button.click()
+    notice = solved.notices.outdated
+    assert not (solved.tau.slider.isEnabled() or notice.text())
+    enter("7")
+    assert solved.session is None and "τ changed" in notice.text()
+    solved.tau.auto.click()
+    assert solved.session is None and not notice.text()
+    enter("7")
+    solved.run_button.click()
+    assert (finish(solved).tau, notice.text(), solved.tau.slider.isEnabled()) == (7, "", True)
 
 
 def test_before_and_after_by_key_and_side_by_side(solved, viewer, qtbot):

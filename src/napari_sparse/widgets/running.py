@@ -8,6 +8,7 @@ from typing import Any
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QProgressBar
 
+from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button
 from napari_sparse.widgets.convergence import ConvergencePlot
 from napari_sparse.widgets.jobs import Frame, News, explain
@@ -18,6 +19,7 @@ from napari_sparse.widgets.tau import TauControl
 
 _POLL_MILLISECONDS = 10
 _LENS_HEAD_START = 0.15
+_TAU_CHANGED = "Outdated: τ changed since this result. Press Run."
 
 
 class RunningWidget(ShowingWidget):
@@ -29,6 +31,7 @@ class RunningWidget(ShowingWidget):
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
         self._polled = 0.0
+        self._shown_tau: float | None = None
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
@@ -159,15 +162,23 @@ class RunningWidget(ShowingWidget):
                 work_on(self.lens.session)
             session.steer(tau)
             self._wake(session)
-        elif self.frame:
-            self.run()
+        else:
+            self.check_outdated()
 
     def _go_automatic(self) -> None:
         session = self.session
         if session and self.control.choosing and session.job.options.get("tau", "auto") == "auto":
             session.steer(None)
-        elif session or self.frame:
+        elif session:
             self.run()
+        else:
+            self.check_outdated()
+
+    def _outdated_by(self, now: Premises) -> str:
+        """Count τ too once the run has ended, since it no longer steers the picture."""
+        ended = self.session is None and self.series is None
+        moved = ended and self.tau.value != self._shown_tau
+        return super()._outdated_by(now) or _TAU_CHANGED * moved
 
     def _wake(self, session: Session) -> None:
         work_on(session)
@@ -213,6 +224,7 @@ class RunningWidget(ShowingWidget):
         automatic = session.job.options.get("tau", "auto") == "auto"
         if frame.automatic_tau is not None and (first or (frame.draft and automatic)):
             self.tau.set_automatic(frame.automatic_tau, guess=frame.draft)
+        self._shown_tau = self.tau.value
         self.show_buttons()
         self.painted.emit()
         self.check_outdated()
@@ -251,4 +263,4 @@ class RunningWidget(ShowingWidget):
         self.pause_button.setEnabled(self.busy or paused)
         self.stop_button.setEnabled(self.session is not None)
         self.keep_button.setEnabled(any(True for _ in self.outputs))
-        self.tau.slider.setEnabled(bool(self.session or self.frame))
+        self.tau.slider.setEnabled(self.session is not None)

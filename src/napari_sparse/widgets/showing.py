@@ -145,8 +145,7 @@ class ShowingWidget(SourceWidget):
         """Say whether the result on screen still fits the form and the sliders."""
         control, sentence = self.control, ""
         if control.shown is not None and self.result_layers() and not control.pending:
-            now = self.premises(self._sliders(control.shown.position))
-            sentence = control.shown.outdated_by(now)
+            sentence = self._outdated_by(self.premises(self._sliders(control.shown.position)))
             # What is about to be replaced needs no notice.
             if control.session and control.choosing and control.begun is not control.shown:
                 sentence = ""
@@ -170,6 +169,9 @@ class ShowingWidget(SourceWidget):
             self.lens = Lens(session.job, frame, box)
             self.links.cancels["lens"] = self.lens.session.cancel
             work_on(self.lens.session)
+
+    def _outdated_by(self, now: Premises) -> str:
+        return self.control.shown.outdated_by(now) if self.control.shown else ""
 
     def _drop_lens(self) -> None:
         lens, self.lens = self.lens, None

@@ -123,6 +123,5 @@ class TauControl(QWidget):
             self.reset()
             self.wants_automatic.emit()
         else:
-            self._centre = self._automatic or None
-            self._steer(self._automatic)
-            self.restore(self.state._replace(value=None))
+            self.restore(TauState(None, self._automatic, self._automatic or None))
+            self.steered.emit(self._automatic)
