@@ -20,6 +20,7 @@ def test_magnitude_and_phase_overlay_the_hologram_and_unwrap_on_request(dock, fi
     widget.form.editors["unwrap"].value = False
     finish(widget)
     assert np.abs(phase.data).max() <= np.float32(np.pi)
+    assert not widget.result_dataset().metadata["recipe"]["steps"][0]["settings"]["unwrap"]
 
 
 def test_steering_smooths_and_another_operator_starts_afresh(dock, finish):

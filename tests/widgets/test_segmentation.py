@@ -91,6 +91,14 @@ def test_a_fill_reaches_the_table_and_outlasts_the_sliders(widget, finish, qtbot
     assert (len(saved(widget, tmp_path)), len(np.unique(layer.data))) == (4, 3)
 
 
+def test_a_loaded_recipe_leaves_each_frame_its_own_threshold(widget, tmp_path):
+    made = widget.frame.result.recipe["steps"][0]["settings"]
+    widget.experiment.save(tmp_path / "cells.yaml")
+    widget.experiment.load(tmp_path / "cells.yaml")
+    assert made["threshold"] != widget.options()["threshold"] == "auto"
+    assert widget.options()["cell_size"] == made["cell_size"]
+
+
 def test_one_click_splits_merges_or_deletes(widget, finish):
     layer, model = widget.editor.layer, widget.editor.panel.model
     before, place = layer.data.copy(), middle(layer.data, 3)
@@ -153,6 +161,7 @@ def test_a_series_gets_tracks_and_keeps_the_corrections_of_each_frame(
     assert "time_step" in widget.notices.warnings[0]
     widget.form.editors["time_step"].value = "30 min"
     assert not widget.notices.warnings
+    assert widget.experiment.recipe().steps[0].options["time_step"] == 1800
     rows = saved(widget, tmp_path)
     assert {row["time_h"] for row in rows} == {"0.0", "0.5", "1.0", "1.5"}
     assert float(rows[0]["relative_growth_per_h"]) == pytest.approx(np.log(2) / 18, rel=0.5)

@@ -43,6 +43,8 @@ def test_two_channels_to_a_deconvolved_file(
     assert "tau" in second.recipe["steps"][0]["automatic"]
     widget.experiment.save_report(tmp_path / "report.html")
     assert "0.61 µm" in (tmp_path / "report.html").read_text("utf-8")
+    widget.experiment.save(tmp_path / "one.yaml")
+    assert "choices of this one" in widget.status.text()
     widget.comparison.residual.click()
     finish(widget)
     shoot("deconvolution-3-residual")
@@ -63,6 +65,7 @@ def test_two_channels_to_a_deconvolved_file(
     assert saved.spacing == pytest.approx(source.spacing)
     frames = saved.metadata["recipe"]["steps"][0]["frames"]
     assert [each["settings"]["tau"] for each in frames] == [steered.tau, second.tau]
+    assert list(widget.experiment.recipe().steps[0].frames) == frames
     reopened = viewer.open(tmp_path / "sharp.ome.tif", plugin="napari-sparse")
     for layer, data, before in zip(reopened, shown, raw, strict=True):
         np.testing.assert_array_equal(layer.data, data)

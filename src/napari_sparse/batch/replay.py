@@ -40,7 +40,7 @@ class Replay:
     """
 
     def __init__(self, step: Step, positions: Sequence[Position]) -> None:
-        found = set(step.automatic) & step.method.settings.of_frame() - set(step.kept)
+        found = step.found_in_frame
         self.options = step.reopened(found)
         self._by_digest: dict[tuple[int, str | None], Values] = {
             (frame["at"].get("C", 0), frame["data"]): frame["settings"]

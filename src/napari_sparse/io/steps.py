@@ -54,6 +54,11 @@ class Step:
             if any(fault["loc"] and fault["type"] != "missing" for fault in error.errors()):
                 self.method.settings.create(self.options)
 
+    @property
+    def found_in_frame(self) -> set[str]:
+        """The options whose values hold only for the frame that they were found in."""
+        return set(self.automatic) & self.method.settings.of_frame() - set(self.kept)
+
     def override(self, options: Values, inputs: Values) -> Self:
         """Return this step with those of the options and inputs that its method takes."""
         options = {k: v for k, v in options.items() if k in self.method.settings.model_fields}

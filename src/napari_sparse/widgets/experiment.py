@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -162,11 +163,11 @@ class ExperimentPanel(RecipeButtons):
         return " ".join(["All frames are done.", *notes])
 
     def _with_earlier_steps(self, dataset: Dataset) -> Dataset:
-        earlier = self._earlier_recipe() if self.chain.isChecked() else None
-        recipe = dataset.metadata.get("recipe")
-        if not (earlier and recipe and earlier.get("format") == recipe.get("format")):
-            return dataset
-        whole = {**recipe, "steps": [*earlier["steps"], *recipe["steps"]]}
+        recipe, earlier = dataset.metadata["recipe"], []
+        # A result is worth saving even if its input's recipe cannot be read.
+        with suppress(ValueError):
+            earlier = [step.to_dict() for step in self._earlier_steps()]
+        whole = {**recipe, "steps": [*earlier, *recipe["steps"]]}
         return replace(dataset, metadata={**dataset.metadata, "recipe": whole})
 
     def _caveat(self) -> str:

@@ -19,6 +19,10 @@ from napari_sparse.widgets.layers import METADATA_KEY
 from napari_sparse.widgets.running import RunningWidget
 
 _LAYER_KINDS = {"image": "image", "mask": "labels", "points": "points"}
+_ONE_CHANNEL = (
+    " It gives every channel the optics and choices of this one. For each its own, press Apply to "
+    "all frames and save it again."
+)
 
 
 class RecipeButtons(QWidget):
@@ -41,13 +45,13 @@ class RecipeButtons(QWidget):
     def recipe(self) -> Recipe:
         """Return what made the result on screen, or without one, the settings as entered."""
         widget = self._widget
-        step = Step(widget.method, widget.options())
-        if widget.frame and widget.frame.result and not widget.frame.draft:
-            made = widget.frame.result.recipe["steps"][-1]
-            step = Step(widget.method, made["settings"], automatic=tuple(made["automatic"]))
-        earlier = self._earlier_recipe() if self.chain.isChecked() else None
-        steps = Recipe.from_dict(earlier).steps if earlier else ()
-        return Recipe((*steps, replace(step, inputs=widget.input_arrays())))
+        if made := widget.result_recipe():
+            # The arrays are taken whole from their layers.
+            last = {key: value for key, value in made["steps"][-1].items() if key != "inputs"}
+            (step,) = Recipe.from_dict({**made, "steps": [last]}).steps
+        else:
+            step = Step(widget.method, widget.options())
+        return Recipe((*self._earlier_steps(), replace(step, inputs=widget.input_arrays())))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the recipe to a file, in place of any that is there."""
@@ -56,7 +60,9 @@ class RecipeButtons(QWidget):
             recipe = self.recipe()
             save_recipe(recipe, path, overwrite=True)
             methods = ", then ".join(step.method.name for step in recipe.steps)
-            return f"Saved {Path(path).name}: {methods}."
+            widget = self._widget
+            one = widget.channel.count() and widget.series is None and widget.result_recipe()
+            return f"Saved {Path(path).name}: {methods}." + _ONE_CHANNEL * bool(one)
 
         self._widget.attempt(write)
 
@@ -71,9 +77,10 @@ class RecipeButtons(QWidget):
                 raise ValueError(f"{Path(path).name} is a recipe for {methods}. Load it there.")
             has_data = widget.source.layer is not None
             widget.stop()
-            widget.frame = None
+            widget.frame = widget.series = None
             for wanted in widget.method.inputs:
                 self._pick_input(wanted, step, Path(path).stem)
+            step = replace(step, options=step.reopened(step.found_in_frame))
             self._show_options(step)
             if not has_data:
                 self._await_data(step)
@@ -97,6 +104,11 @@ class RecipeButtons(QWidget):
     def _earlier_recipe(self) -> Any:
         layer = self._widget.source.layer
         return None if layer is None else layer.metadata.get("recipe")
+
+    def _earlier_steps(self) -> tuple[Step, ...]:
+        """Return the steps that made the input, if the recipe is to start with them."""
+        earlier = self._earlier_recipe() if self.chain.isChecked() else None
+        return Recipe.from_dict(earlier).steps if earlier else ()
 
     def _source_picked(self) -> None:
         self.chain.setVisible(self._earlier_recipe() is not None)

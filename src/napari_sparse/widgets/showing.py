@@ -100,14 +100,27 @@ class ShowingWidget(SourceWidget):
         main = self.outputs.get(self.output_name)
         return list(self.outputs)[:1] if main is None else [main]
 
+    def result_recipe(self) -> dict[str, Any] | None:
+        """Return the newest result's recipe, if any, with the display options as they now stand."""
+        if self.series is not None:
+            recipe = self.series.metadata["recipe"]
+        elif self.frame and self.frame.result and not self.frame.draft:
+            recipe = self.frame.result.recipe
+        else:
+            return None
+        (step,), entered = recipe["steps"], self.form.values()
+        settings = dict(step["settings"])
+        if shown := {name: entered.get(name) for name in self.display_options}:
+            settings |= self.method.settings.create(settings | shown).model_dump(include={*shown})
+        return {**recipe, "steps": [{**step, "settings": settings}]}
+
     def result_dataset(self) -> Dataset:
         """Return the newest result as it is saved. Labels are taken from their layer, as edited."""
         dataset, frame = self.series, self.frame
         if dataset is None:
-            if frame is None or frame.result is None or frame.draft:
+            if frame is None or (recipe := self.result_recipe()) is None:
                 raise ValueError("There is no result yet. Press Run, and wait for the choices.")
-            metadata = {**self._metadata(frame), "recipe": frame.result.recipe}
-            dataset = replace(frame.output, metadata=metadata)
+            dataset = replace(frame.output, metadata={**self._metadata(frame), "recipe": recipe})
         shown = self.result_layers()
         if self.method.output == "labels" and len(shown) == 1:
             return replace(dataset, data=shown[0].data.reshape(dataset.data.shape))
