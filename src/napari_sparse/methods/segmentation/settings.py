@@ -4,8 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from napari_sparse.core.settings import Auto, Settings, option
-from napari_sparse.methods.phase.settings import Wavelength
+from napari_sparse.core.settings import Auto, Settings, Wavelength, option
 
 REFRACTION_INCREMENT = 0.18
 
