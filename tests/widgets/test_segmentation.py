@@ -174,6 +174,22 @@ def test_a_series_gets_tracks_and_keeps_the_corrections_of_each_frame(
     assert len(tracks.data) == len(saved(widget, tmp_path)) == len(rows) - 1
 
 
+def test_the_z_that_only_aligns_a_phase_reaches_neither_table_nor_file(dock, viewer, finish, qtbot):
+    ((data, arguments, kind),) = layer_of(np.stack([PHASE, PHASE])[:, None], "tzyx")
+    arguments["metadata"]["napari_sparse"] |= {"output": "phase (all frames)", "padding": "Z"}
+    widget = dock(SegmentationWidget, [(data, arguments | {"name": "a (all frames)"}, kind)])
+    seeds = viewer.add_points([viewer.layers[0].data_to_world((t, 0, 20, 30)) for t in (0, 1)])
+    widget.inputs["seeds"].refresh(viewer.layers, [seeds])
+    assert widget.input_arrays()["seeds"].tolist() == [[0, 20, 30], [1, 20, 30]]
+    with qtbot.waitSignal(widget.experiment.applied, timeout=120_000):
+        widget.experiment.apply()
+    assert "outlines in 2 frames" in widget.status.text()
+    assert widget.editor.layer.name == "a cells (all frames)"
+    assert widget.editor.layer.data.shape == data.shape
+    assert widget.result_dataset().axes == "TYX"
+    assert "plane" not in widget.editor.book.table
+
+
 def test_labels_on_disk_can_be_edited():
     copy = _editable(dask.array.from_array(LABELS, 32))
     copy[0, 0] = 9

@@ -143,6 +143,11 @@ def layer_dataset(data: Any, arguments: Mapping[str, Any], axes: str = "") -> Da
     )
 
 
+def padding_of(dataset: Dataset, noted: Mapping[str, Any]) -> dict[str, int]:
+    """Return the position along the axes of length 1 that only align a result with its input."""
+    return {axis: 0 for axis in noted.get("padding", "") if dataset.sizes.get(axis) == 1}
+
+
 def micrometres(unit: Any) -> float | None:
     """Return the length in µm of a layer's unit, which is pint's, or None if it is no length."""
     if unit is None or isinstance(unit, str):

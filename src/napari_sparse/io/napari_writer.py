@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.io.channel_layers import join_channels
-from napari_sparse.io.layers import LayerData, layer_dataset, stands_for
+from napari_sparse.io.layers import LayerData, layer_dataset, padding_of, stands_for
 from napari_sparse.io.record import RECORD_KEY
 from napari_sparse.io.writing import write
 
@@ -80,9 +80,7 @@ def _dataset(data: Any, attributes: Mapping[str, Any], kind: str) -> Dataset:
     if not isinstance(data, np.ndarray | dask.array.Array):
         data = dask.array.from_array(data, name=False)
     dataset = layer_dataset(data, attributes)
-    # These axes only align a result with its input.
-    padding = [axis for axis in noted.get("padding", "") if dataset.sizes.get(axis) == 1]
-    dataset = dataset.at(dict.fromkeys(padding, 0))
+    dataset = dataset.at(padding_of(dataset, noted))
     if kind == "labels":
         return replace(dataset, metadata={**dataset.metadata, "labels": True})
     return dataset

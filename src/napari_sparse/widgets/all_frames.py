@@ -17,7 +17,7 @@ from napari_sparse.io.channel_layers import of_channel
 from napari_sparse.io.layers import vectors_layer
 from napari_sparse.io.steps import Step
 from napari_sparse.methods.base import Values
-from napari_sparse.widgets.layers import Anchor, own_metadata
+from napari_sparse.widgets.layers import ALL_FRAMES, Anchor, own_metadata
 from napari_sparse.widgets.outputs import Outputs, View, image_view
 
 # A larger result stays on disk, and napari reads the frame under its sliders.
@@ -117,7 +117,7 @@ class AllFrames:
     def _view(self, result: Dataset, index: int) -> View:
         kind, data, look = self._step.method.output, result.data, self._look
         source, colormap = look.layers[index]
-        name = f"{look.name} (all frames)"
+        name = look.name + ALL_FRAMES
         if kind == "vectors":
             vectors, style, _ = vectors_layer(result, f"{source} {name}")
             return View(name, vectors, result.axes.removesuffix("V"), kind, style)

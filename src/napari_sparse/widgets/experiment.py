@@ -21,7 +21,7 @@ from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button, compact, lay_out
 from napari_sparse.widgets.dialogs import ask_for_path
 from napari_sparse.widgets.errands import Errand
-from napari_sparse.widgets.layers import Anchor, current_position, own_metadata
+from napari_sparse.widgets.layers import ALL_FRAMES, Anchor, current_position, own_metadata
 from napari_sparse.widgets.lifetime import Worker
 from napari_sparse.widgets.recipe_buttons import RecipeButtons
 from napari_sparse.widgets.running import RunningWidget
@@ -128,7 +128,9 @@ class ExperimentPanel(RecipeButtons):
             anchor = Anchor.of(layer, shown.axes[: layer.ndim], {})
             sliders = current_position(widget.viewer, layer, shown, "YXSV")
             step = Step(widget.method, options, widget.input_arrays())
-            self._work = work = AllFrames(dataset, step, chosen, self._look(anchor))
+            self._work = work = AllFrames(
+                dataset.at(widget.padding()), step, chosen, self._look(anchor)
+            )
             self._show_work = partial(self._show_result, work, anchor, sliders, premises)
             widget.links.cancels["all frames"] = work.cancellation.set
             Worker(work).start()
@@ -160,7 +162,7 @@ class ExperimentPanel(RecipeButtons):
         layers = work.show(widget.viewer, widget.calibrate(anchor, steps), sliders)
         widget.show_series(outcome.dataset, layers, premises)
         notes = [each for each in outcome.notes if each not in widget.notices.warnings]
-        return " ".join(["All frames are done.", *notes])
+        return " ".join(["All frames are done.", *widget.status_notes(notes)])
 
     def _with_earlier_steps(self, dataset: Dataset) -> Dataset:
         recipe, earlier = dataset.metadata["recipe"], []
@@ -223,7 +225,7 @@ class ExperimentPanel(RecipeButtons):
         layers, source = self._widget.result_layers(), self._widget.source.layer
         noted = own_metadata(source) if source is not None else {}
         name = f"{noted['title']} {self._widget.output_name}" if len(layers) > 1 else ""
-        name = name or (layers[0].name.removesuffix(" (all frames)") if layers else "result")
+        name = name or (layers[0].name.removesuffix(ALL_FRAMES) if layers else "result")
         folder = Path(noted.get("metadata", {}).get("source", "")).parent
         return str(folder / "".join("_" if c in '\\/:*?"<>| ' else c for c in name)) + ending
 

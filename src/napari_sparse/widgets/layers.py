@@ -14,6 +14,8 @@ from napari_sparse.io.layers import layer_axes, layer_dataset, stands_for
 from napari_sparse.io.record import RECORD_KEY
 
 METADATA_KEY = RECORD_KEY
+ALL_FRAMES = " (all frames)"
+"""Ends the name of a result of all frames. What is made from it does not repeat that."""
 # Larger channels are joined lazily, so that the GUI thread does not copy them.
 _COPIED_BYTES = 2**23
 
@@ -165,7 +167,7 @@ class Anchor:
         shift = np.array([start.get(axis, 0) for axis in axes]) * layer.scale
         translate = layer.translate + layer.rotate @ shift
         return cls(
-            layer.name,
+            layer.name.removesuffix(ALL_FRAMES),
             axes,
             tuple(layer.scale),
             tuple(translate),

@@ -6,7 +6,7 @@ from typing import Any
 from napari.components.overlays import ColorBarOverlay, TextOverlay
 from napari.layers import Image, Vectors
 
-from napari_sparse.widgets.layers import own_metadata
+from napari_sparse.widgets.layers import ALL_FRAMES, own_metadata
 
 _CAPTION = "napari_sparse_caption"
 _BAR_SIZE = (14, 220)
@@ -64,7 +64,7 @@ def _bar(layer: Any) -> Any:
 
 def _caption(layer: Any) -> str:
     noted = own_metadata(layer)
-    name, unit = noted["output"], noted["unit"]
+    name, unit = noted["output"].removesuffix(ALL_FRAMES), noted["unit"]
     if isinstance(layer, Vectors):
         name, unit = "speed", unit or noted["metadata"].get("velocity_unit")
     return name + f" ({unit})" * bool(unit) + "\noutdated" * bool(noted.get("outdated"))

@@ -23,10 +23,10 @@ from napari_sparse.widgets.control import Premises
 from napari_sparse.widgets.controls import button, column, compact
 from napari_sparse.widgets.dialogs import ask_for_path
 from napari_sparse.widgets.jobs import Frame
-from napari_sparse.widgets.layers import axes_of, own_metadata
+from napari_sparse.widgets.layers import ALL_FRAMES, axes_of, own_metadata
 from napari_sparse.widgets.outputs import View
 
-_PHASES = ("phase", "phase (all frames)")
+_PHASES = ("phase", f"phase{ALL_FRAMES}")
 
 
 class SegmentationWidget(LiveWidget):
@@ -83,9 +83,15 @@ class SegmentationWidget(LiveWidget):
         return [View("cells", frame.output.data, frame.output.axes, "labels")]
 
     def summary(self, result: Result, state: str) -> str:
-        """Count the cells on screen, and give the median dry mass of the whole ones."""
-        notes = [note for note in result.notes if not note.startswith("Found")]
-        return " ".join([self._count(), *notes])
+        """Leave out the solver's state, since there are no steps."""
+        return " ".join(self.status_notes(result.notes))
+
+    def status_notes(self, notes: Sequence[str]) -> Sequence[str]:
+        """Count the cells on screen, with their corrections, and not those that were found."""
+        return [
+            self._count(),
+            *(note for note in notes if not note.startswith(("Found", "Linked"))),
+        ]
 
     def depends_on(self, layer: Any) -> bool:
         """Follow the seeds and another tool's labels, and the phase while the box is ticked."""
@@ -145,7 +151,7 @@ class SegmentationWidget(LiveWidget):
             table = {name: column[rows] for name, column in table.items()}
             if not isinstance(layer.data, np.ndarray):
                 layer.data = _editable(layer.data)
-            phase, output = self.dataset().at(fixed), dataset.at(fixed)
+            phase, output = self.dataset().at(fixed | self.padding()), dataset.at(fixed)
             axes = own_metadata(layer)["axes"]
             self.editor.open(
                 CellBook(layer, axes, phase, output, table, settings, self._store(), fixed)
@@ -230,15 +236,7 @@ class SegmentationWidget(LiveWidget):
         self.discard_button.setEnabled(bool(book and book.corrections))
 
     def _count(self) -> str:
-        if (book := self.editor.book) is None:
-            return ""
-        table = book.table
-        mass = table["dry_mass_pg"][~table["cut"]]
-        text = f"{len(table['label'])} cell(s), {table['cut'].sum()} cut"
-        text += f", in {len(set(table['track']))} track(s)." if "track" in table else "."
-        if mass.size and np.isfinite(mass).all():
-            text += f" Median dry mass {np.median(mass):.3g} pg."
-        return text + " Your corrections are kept." * bool(book.corrections)
+        return self.editor.book.summary() if self.editor.book else ""
 
     def _ask_to_save(self) -> None:
         if path := ask_for_path(self, "Save table", "cells.csv", "CSV (*.csv)", (".csv",)):

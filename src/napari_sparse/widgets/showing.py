@@ -77,7 +77,11 @@ class ShowingWidget(SourceWidget):
     def summary(self, result: Result, state: str) -> str:
         """Return the status line of a result; `state` is a word such as "Converged"."""
         steps = f"{result.iterations} step{'s' * (result.iterations != 1)}"
-        return " ".join([f"{state}: {result.prior}, {steps}.", *result.notes])
+        return " ".join([f"{state}: {result.prior}, {steps}.", *self.status_notes(result.notes)])
+
+    def status_notes(self, notes: Sequence[str]) -> Sequence[str]:
+        """Return what the status line says of a result's notes."""
+        return notes
 
     def say(self, text: str, *, error: bool = False) -> None:
         """Write to the status line."""

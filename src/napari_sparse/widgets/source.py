@@ -10,6 +10,7 @@ from napari.layers import Image, Points
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QWidget
 
 from napari_sparse.core.dataset import Dataset
+from napari_sparse.io.layers import padding_of
 from napari_sparse.io.wording import label_for
 from napari_sparse.methods import get_method
 from napari_sparse.methods.base import Input
@@ -88,6 +89,11 @@ class SourceWidget(QWidget):
         datasets = [layers.to_dataset(each, self.axes.text()) for each in picked]
         return layers.stack(datasets, self.stack_axis) if len(datasets) > 1 else datasets[0]
 
+    def padding(self) -> dict[str, int]:
+        """Return the axes that only align the picked layer with its input, such as a phase's z."""
+        noted = own_metadata(self.source.layer) if len(self.source.layers) == 1 else {}
+        return padding_of(self.dataset(), noted) if noted.get("padding") else {}
+
     def input_layer(self) -> Any:
         """Return the layer of the picked channel, or else the first picked layer, or None."""
         picked, index = self.source.layers, self.channel.currentIndex()
@@ -111,7 +117,9 @@ class SourceWidget(QWidget):
         for name, picker in self.inputs.items():
             if isinstance(layer := picker.layer, Points):
                 world = [layer.data_to_world(point) for point in layer.data]
-                arrays[name] = np.array([self.source.layer.world_to_data(each) for each in world])
+                points = np.array([self.source.layer.world_to_data(each) for each in world])
+                unused = [self.dataset().axes.index(axis) for axis in self.padding()]
+                arrays[name] = np.delete(points, unused, 1) if world else points
             elif len(picker.layers) > 1:
                 arrays[name] = np.asarray(layers.joined_channels(picker.layers).data)
             elif layer is not None:
@@ -125,10 +133,10 @@ class SourceWidget(QWidget):
         """
         self.form.check()
         dataset, options, inputs = self.dataset(), self.options(), self.input_arrays()
-        layer, joined = self.grid_layer(), self.joined_axis
-        shown = dataset.at(dict.fromkeys(joined, 0))
+        layer, joined, padding = self.grid_layer(), self.joined_axis, self.padding()
+        shown, dataset = dataset.at(dict.fromkeys(joined, 0)), dataset.at(padding)
         frame_axes = self.method.frame_axes(dataset, options, inputs)
-        position = layers.current_position(self.viewer, layer, shown, frame_axes)
+        position = layers.current_position(self.viewer, layer, shown, frame_axes + "".join(padding))
         if newest and "T" in position:
             position["T"] = dataset.sizes["T"] - 1
         start = dict(position)

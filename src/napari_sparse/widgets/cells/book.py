@@ -106,6 +106,17 @@ class CellBook:
         """Whether the labels differ from those that the recipe gives."""
         return bool(self._tables)
 
+    def summary(self) -> str:
+        """Count the cells, and give the median dry mass of the whole ones."""
+        table, frames = self.table, len(self.frames)
+        what = f"outlines in {frames} frames" if frames > 1 else "cell(s)"
+        text = f"{len(table['label'])} {what}, {table['cut'].sum()} cut"
+        text += f", on {len(set(table['track']))} track(s)." if "track" in table else "."
+        mass = table["dry_mass_pg"][~table["cut"]]
+        if mass.size and np.isfinite(mass).all():
+            text += f" Median dry mass {np.median(mass):.3g} pg."
+        return text + " Your corrections are kept." * bool(self.corrections)
+
     def phase_of(self, index: Index) -> Array:
         """Return a frame's phase."""
         return np.asarray(self.phase.at(self._place(index)).data)

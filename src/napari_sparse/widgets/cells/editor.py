@@ -33,6 +33,9 @@ class CellEditor(QObject):
         self._books: dict[Any, CellBook] = {}
         self._timer = QTimer(self, singleShot=True, interval=_QUIET_MILLISECONDS)
         self._timer.timeout.connect(self._look_again)
+        # The table takes a third of the picture's height, once the window is laid out again.
+        self._refit = QTimer(self, singleShot=True, interval=_QUIET_MILLISECONDS)
+        self._refit.timeout.connect(lambda: viewer.fit_to_view())
         self.tools.clicked.connect(self.click)
         self.panel.picked.connect(self.go_to)
 
@@ -53,6 +56,7 @@ class CellEditor(QObject):
     def close(self) -> None:
         """Take the table out of the window."""
         self._timer.stop()
+        self._refit.stop()
         # Not at once, since whoever closes the widget may be going through all the docks.
         QTimer.singleShot(0, partial(_undock, self._viewer, self.panel))
 
@@ -76,6 +80,7 @@ class CellEditor(QObject):
                 window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
                 window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
             self._viewer.window.add_dock_widget(self.panel, name="Cells", area="bottom")
+            self._refit.start()
         self.panel.parent().show()
 
     def update(self, frames: list[Index] | None = None) -> None:
