@@ -19,7 +19,8 @@ def model(rings=0):
 def test_more_modes_come_closer_to_abbes_sum():
     exact, still = SCOPE.light(PHASE), np.zeros((3, 2))
     one, many = (
-        np.std(model(rings).forward(PHASE, 1 + 0 * PHASE, still, PHASE.shape) - exact) / exact.std()
+        np.std(model(rings).forward(np.stack([PHASE, 0 * PHASE]), still, PHASE.shape) - exact)
+        / exact.std()
         for rings in (0, 2)
     )
     assert many < min(0.1, 0.6 * one)
@@ -27,8 +28,8 @@ def test_more_modes_come_closer_to_abbes_sum():
 
 def test_the_adjoint_gives_the_gradient(rng):
     imaging, shifts, weights = model(), rng.normal(size=(3, 2)), rng.normal(size=(3, 80, 72))
-    x = np.stack([PHASE, 1 - 0.1 * PHASE])
+    x = np.stack([PHASE, -0.1 * PHASE])
     step = ndimage.gaussian_filter(rng.normal(0, 0.05, x.shape), (0, 1, 1)).astype(np.float32)
-    above, below, _ = (imaging.forward(*each, shifts, (80, 72)) for each in (x + step, x - step, x))
-    slope = np.sum(np.stack(imaging.adjoint(weights.astype(np.float32))) * step)
+    above, below, _ = (imaging.forward(each, shifts, (80, 72)) for each in (x + step, x - step, x))
+    slope = np.sum(imaging.adjoint(weights.astype(np.float32), 0 * imaging.spectra) * step)
     assert slope == pytest.approx(np.sum((above - below) * weights) / 2, rel=0.01)

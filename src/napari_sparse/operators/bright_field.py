@@ -12,7 +12,7 @@ the passed rays go on average. The terms that are linear in φ and b are then re
 ones, so that only the higher terms depend on the number of modes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,7 @@ from napari_sparse.operators.fourier import Basis, Periodic, fft2, ifft2
 SQUARES = 0.5 * np.linspace(0, 1, 4096) ** 4
 _RADII = 192
 _CHORDS = 32
+_HALF_CHORD = [each[4:] for each in np.polynomial.legendre.leggauss(8)]
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Optics:
         angle = np.pi * (np.arange(chords)[:, None] + 0.5) / chords
         x = left + (right - left) * (1 - np.cos(angle)) / 2
         half = np.sqrt(np.minimum(source**2 - x**2, self.pupil**2 - (x + f) ** 2).clip(0))
-        nodes, weights = (each[4:] for each in np.polynomial.legendre.leggauss(8))
+        nodes, weights = _HALF_CHORD
         share = half * weights * (right - left) * np.sin(angle) / (chords * source**2)
         before, after = x**2 + (half * nodes) ** 2, (x + f) ** 2 + (half * nodes) ** 2
         slope = -2 * (x + f) / self.cosine(after)
@@ -108,14 +109,23 @@ class Optics:
         return fine * np.array([np.interp(SQUARES, radii**2, each) for each in envelopes])
 
 
-def on_grid(table: Array, basis: Basis) -> Array:
-    """Return a real function that is tabulated at `SQUARES`, on the spectrum's grid."""
-    rows, columns = (f.ravel() ** 2 / np.float32(SQUARES[1]) for f in basis.frequencies())
+def on_grid(table: Array, basis: Basis, step: int = 1) -> Array:
+    """Return a real function that is tabulated at `SQUARES`, on the spectrum's grid.
+
+    The basis has a sample every `step` pixels.
+    """
+    return _looked_up(table, *(f.ravel() / step for f in basis.frequencies()))
+
+
+def _looked_up(table: Array, down: Array, across: Array) -> Array:
+    rows, columns = (f**2 / np.float32(SQUARES[1]) for f in (down, across))
     out = np.empty((len(rows), len(columns)), np.float32)
-    over_slabs(
-        kernels.look_up_rows, len(rows), out.size, out, rows, columns, table.astype(np.float32)
-    )
+    _over_rows(kernels.look_up_rows, out, rows, columns, table.astype(np.float32))
     return out
+
+
+def _over_rows(kernel: Callable[..., None], out: Array, *arrays: Array) -> None:
+    over_slabs(kernel, out.shape[-2], out.size, out, *arrays)
 
 
 class Imaging:
@@ -131,16 +141,24 @@ class Imaging:
         Each plane's `Optics.weak_table`.
     rings
         The rings of modes round the central one: 0, 1 or 2 give 1, 7 or 19 modes.
+    step
+        The pixels from one sample of the grid to the next.
     """
 
     def __init__(
-        self, basis: Periodic, optics: Optics, defocus: Array, exact: Array, rings: int = 0
+        self,
+        basis: Periodic,
+        optics: Optics,
+        defocus: Array,
+        exact: Array,
+        rings: int = 0,
+        step: int = 1,
     ) -> None:
-        self.basis, self._exact = basis, exact
+        self.basis, self._exact, self._step = basis, exact, step
         centres, radius = _modes(rings)
         source = min(optics.source, optics.pupil)
         disc = Optics(optics.sine, optics.pupil, radius * source)
-        reach = min(0.5**0.5 + source * np.abs(centres).max(), optics.pupil + disc.source)
+        reach = min(0.5**0.5 / step + source * np.abs(centres).max(), optics.pupil + disc.source)
         radii = np.linspace(0, reach, 2 * _RADII)
         share, _, _, slope = disc.rays(radii)
         passed = share.sum(axis=1)
@@ -150,94 +168,108 @@ class Imaging:
         path, passed = (np.interp(squares, radii**2, each) for each in (path, passed))
         centres = source * centres
         passed /= np.interp(np.abs(centres) ** 2, squares, passed).sum()
-        self._pupils = np.pad(passed**0.5 * np.exp(1j * np.outer(defocus, path)), [(0, 0), (0, 1)])
-        self._pupils = self._pupils.astype(np.complex64)
-        rows, columns = map(np.fft.fftfreq, basis.shape)
+        self._tables = np.pad(passed**0.5 * np.exp(1j * np.outer(defocus, path)), [(0, 0), (0, 1)])
+        self._tables = self._tables.astype(np.complex64)
+        rows, columns = (np.fft.fftfreq(length, step) for length in basis.shape)
+        self._half = len(rows) // 2 + 1
         self._modes = [
             [
                 (line**2 / squares[1]).astype(np.float32)
-                for line in (rows + c.real, columns + c.imag)
+                for line in (rows[: None if rings else self._half] + c.real, columns + c.imag)
             ]
             for c in centres
         ]
         # The disc's rays, at their root mean square angle, land on a disc too.
         tangent = disc.source / optics.cosine(source**2 * 2 / 3)
         self._blurs = [_airy(2 * abs(d) * tangent * SQUARES**0.5) for d in defocus]
-        self._filters: dict[int, list[Array]] = {}
+        # A single mode is used again and again, so its pupils and filters are kept.
+        self._pupils = [] if rings else [next(self._pupils_of(k)) for k in range(len(defocus))]
+        self._filters = [
+            self._corrections(k, self._response(pupil)) for k, pupil in enumerate(self._pupils)
+        ]
 
-    def forward(
-        self, phase: Array, amplitude: Array, shifts: Array, field: tuple[int, ...]
-    ) -> Array:
-        """Return the planes in the grid's corner `field`, each moved by its (y, x) shift."""
-        self._turn = np.empty(phase.shape, np.complex64)
-        self._turn.real, self._turn.imag = np.cos(phase), np.sin(phase)
-        self._amplitude, self._waves = amplitude, []
-        self._ramps = [self._ramp(shift) for shift in shifts]
-        spectrum = fft2(self._turn * amplitude, overwrite=True)
-        linear = self.basis.forward(phase), self.basis.forward(amplitude - 1)
+    def forward(self, x: Array, shifts: Array, field: tuple[int, ...]) -> Array:
+        """Return the planes in the grid's corner `field`, each moved by its (y, x) shift.
+
+        `x` holds φ and b − 1. Their spectra are left in the attribute `spectra`.
+        """
+        self._turn, self._absorption = np.empty_like(x), x[1]
+        np.cos(x[0], out=self._turn[0])
+        np.sin(x[0], out=self._turn[1])
+        spectrum = np.empty(x.shape[1:], np.complex64)
+        _over_rows(kernels.transmit_rows, spectrum, self._turn, self._absorption)
+        spectrum, self.spectra = fft2(spectrum, overwrite=True), self.basis.forward(x)
+        self._ramps, self._waves = [self._ramp(shift) for shift in shifts], []
         planes = np.empty((len(shifts), *field), np.float32)
-        size, half, single = phase.size, linear[0].shape[1], len(self._modes) == 1
-        for k, pupil in enumerate(self._pupils):
-            known, plane = k in self._filters, np.zeros_like(phase)
-            own = np.zeros((len(phase), 0 if known else half), np.complex64)
-            for mode in self._modes:
-                wave = np.empty_like(spectrum)
-                over_slabs(
-                    kernels.diffract_rows, len(wave), size, wave, spectrum, *mode, pupil, own
-                )
-                wave = ifft2(wave, overwrite=True)
-                over_slabs(kernels.add_intensity_rows, len(wave), size, plane, wave)
-            filters = self._filters[k] if known else self._corrections(k, own)
-            if single:
-                self._filters[k] = filters
+        for k, ramps in enumerate(self._ramps):
+            if self._pupils:
+                wave, plane = _coherent_image(spectrum, self._pupils[k])
+                filters = self._filters[k]
                 self._waves.append(wave)
+            else:
+                plane, filters = self._sum_of_modes(k, spectrum)
             image = self.basis.forward(plane)
-            over_slabs(
-                kernels.blur_rows, len(image), size, image, *linear, *filters, *self._ramps[k]
-            )
+            _over_rows(kernels.blur_rows, image, self.spectra, filters, *ramps)
             planes[k] = self.basis.inverse(image, overwrite=True, crop=field)
         return planes
 
-    def adjoint(self, planes: Array) -> tuple[Array, Array]:
-        """Return the gradients by φ and b of ⟨planes, last `forward`⟩. It needs a single mode."""
-        total, size = np.zeros_like(self._turn), self._turn.size
-        linear = np.zeros((2, *self._filters[0][0].shape), np.complex64)
-        for k, (plane, wave) in enumerate(zip(planes, self._waves, strict=True)):
-            image = self.basis.forward(plane)
-            over_slabs(
-                kernels.unblur_rows,
-                len(image),
-                size,
-                image,
-                *linear,
-                *self._filters[k],
-                *self._ramps[k],
-            )
-            wave *= self.basis.inverse(image, overwrite=True)
-            wave = fft2(wave, overwrite=True)
-            over_slabs(
-                kernels.gather_rows, len(wave), size, total, wave, *self._modes[0], self._pupils[k]
-            )
-        self._waves = []
-        total = ifft2(total, overwrite=True)
-        total *= np.conjugate(self._turn, out=self._turn)
-        phase, amplitude = (self.basis.inverse(each, overwrite=True) for each in linear)
-        phase += 2 * self._amplitude * total.imag
-        amplitude += 2 * total.real
-        return phase, amplitude
+    def adjoint(self, planes: Array, linear: Array) -> Array:
+        """Return the gradient by x of ⟨planes, last `forward`⟩. It needs a single mode.
 
-    def _corrections(self, plane: int, own: Array) -> list[Array]:
+        The spectra `linear` are added to the gradient's, and are destroyed.
+        """
+        total = np.zeros(self.basis.shape, np.complex64)
+        for k, plane in enumerate(planes):
+            image, wave = self.basis.forward(plane), self._waves.pop(0)
+            _over_rows(kernels.unblur_rows, image, linear, self._filters[k], *self._ramps[k])
+            _over_rows(kernels.scale_rows, wave, self.basis.inverse(image, overwrite=True))
+            _over_rows(kernels.gather_rows, total, fft2(wave, overwrite=True), self._pupils[k])
+        total, gradient = ifft2(total, overwrite=True), self.basis.inverse(linear, overwrite=True)
+        _over_rows(kernels.untransmit_rows, gradient, total, self._turn, self._absorption)
+        return gradient
+
+    def _sum_of_modes(self, plane: int, spectrum: Array) -> tuple[Array, Array]:
+        """Return the modes' intensity, and the filters that go with it."""
+        total, own = np.zeros(self.basis.shape, np.float32), np.zeros((), np.complex64)
+        for pupil in self._pupils_of(plane):
+            total += _coherent_image(spectrum, pupil)[1]
+            own = own + self._response(pupil)
+        return total, self._corrections(plane, own)
+
+    def _pupils_of(self, plane: int) -> Iterator[Array]:
+        for rows, columns in self._modes:
+            pupil = np.empty((len(rows), len(columns)), np.complex64)
+            _over_rows(kernels.pupil_rows, pupil, rows, columns, self._tables[plane])
+            yield pupil
+
+    def _response(self, pupil: Array) -> Array:
+        """Return a mode's share of the weak-object response, at the non-negative frequencies."""
+        return pupil[0, 0].conj() * pupil[: self._half, : pupil.shape[1] // 2 + 1]
+
+    def _corrections(self, plane: int, own: Array) -> Array:
         """Return the blur, and what the modes' response `own` lacks for phase and amplitude."""
-        blur, exact = on_grid(self._blurs[plane], self.basis), self._exact[plane]
-        phase = 2 * (blur * own.imag - on_grid(exact.imag, self.basis))
-        return [blur, phase, 2 * (on_grid(exact.real, self.basis) - blur * own.real)]
+        down, across = (f.ravel() / self._step for f in self.basis.frequencies())
+        blur, real, imag = (
+            _looked_up(table, down[: self._half], across)
+            for table in (self._blurs[plane], self._exact[plane].real, self._exact[plane].imag)
+        )
+        return np.stack([blur, 2 * (blur * own.imag - imag), 2 * (real - blur * own.real)])
 
     def _ramp(self, shift: Sequence[float]) -> list[Array]:
         ramps = []
         for f, by in zip(self.basis.frequencies(), shift, strict=True):
-            ramp = np.exp(-2j * np.pi * by * f.ravel()).astype(np.complex64)
+            ramp = np.exp(-2j * np.pi * by / self._step * f.ravel()).astype(np.complex64)
             ramps.append(np.where(np.abs(f.ravel()) == 0.5, ramp.real, ramp))
         return ramps
+
+
+def _coherent_image(spectrum: Array, pupil: Array) -> tuple[Array, Array]:
+    """Return the wave behind a pupil, and its intensity."""
+    wave, intensity = np.empty_like(spectrum), np.empty(spectrum.shape, np.float32)
+    _over_rows(kernels.diffract_rows, wave, spectrum, pupil)
+    wave = ifft2(wave, overwrite=True)
+    _over_rows(kernels.intensity_rows, intensity, wave)
+    return wave, intensity
 
 
 def _modes(rings: int) -> tuple[Array, float]:

@@ -26,83 +26,120 @@ def look_up_rows(
 
 
 @kernel
-def diffract_rows(
-    start: int,
-    stop: int,
-    out: Array,
-    spectrum: Array,
-    rows: Array,
-    columns: Array,
-    pupil: Array,
-    response: Array,
+def pupil_rows(
+    start: int, stop: int, out: Array, rows: Array, columns: Array, table: Array
 ) -> None:
-    """Multiply a spectrum by a mode's pupil, and add its weak-object response to `response`."""
-    direct = np.conj(_between(pupil, rows[0] + columns[0]))
-    line = np.empty(len(columns), np.complex64)
+    """Fill `out` from a table that is even in `rows` + `columns`."""
     for j in range(start, stop):
         for i in range(len(columns)):
-            line[i] = _between(pupil, rows[j] + columns[i])
-        for i in range(len(columns)):
-            out[j, i] = spectrum[j, i] * line[i]
-        for i in range(response.shape[1]):
-            response[j, i] += direct * line[i]
+            out[j, i] = _between(table, rows[j] + columns[i])
 
 
 @kernel
-def gather_rows(
-    start: int, stop: int, total: Array, wave: Array, rows: Array, columns: Array, pupil: Array
-) -> None:
-    """Add the spectrum `wave`, taken back through a mode's pupil, to `total`."""
+def transmit_rows(start: int, stop: int, out: Array, turn: Array, absorption: Array) -> None:
+    """Fill `out` with (1 + `absorption`)·exp(jφ), where `turn` holds cos φ and sin φ."""
     for j in range(start, stop):
-        for i in range(len(columns)):
-            total[j, i] += wave[j, i] * np.conj(_between(pupil, rows[j] + columns[i]))
+        pairs, cos, sin, change = out[j].view(np.float32), turn[0, j], turn[1, j], absorption[j]
+        for i in range(len(cos)):
+            pairs[2 * i] = cos[i] + change[i] * cos[i]
+            pairs[2 * i + 1] = sin[i] + change[i] * sin[i]
 
 
 @kernel
-def add_intensity_rows(start: int, stop: int, plane: Array, wave: Array) -> None:
-    """Add |wave|² to `plane`."""
+def untransmit_rows(
+    start: int, stop: int, gradient: Array, field: Array, turn: Array, absorption: Array
+) -> None:
+    """Add twice the adjoint of the derivative of `transmit_rows` to `gradient`."""
     for j in range(start, stop):
-        for i in range(wave.shape[1]):
-            plane[j, i] += wave[j, i].real ** 2 + wave[j, i].imag ** 2
+        pairs, cos, sin, change = field[j].view(np.float32), turn[0, j], turn[1, j], absorption[j]
+        by_phase, by_amplitude, two = gradient[0, j], gradient[1, j], np.float32(2)
+        for i in range(len(cos)):
+            real, imag = two * pairs[2 * i], two * pairs[2 * i + 1]
+            across = imag * cos[i] - real * sin[i]
+            by_phase[i] += across + change[i] * across
+            by_amplitude[i] += real * cos[i] + imag * sin[i]
+
+
+@kernel
+def diffract_rows(start: int, stop: int, out: Array, spectrum: Array, pupil: Array) -> None:
+    """Multiply a spectrum by a pupil. One that is even may lack its negative rows."""
+    for j in range(start, stop):
+        line, given, factor = out[j], spectrum[j], pupil[j if j < len(pupil) else len(out) - j]
+        for i in range(len(line)):
+            line[i] = given[i] * factor[i]
+
+
+@kernel
+def gather_rows(start: int, stop: int, total: Array, wave: Array, pupil: Array) -> None:
+    """Add the adjoint of `diffract_rows` to `total`."""
+    for j in range(start, stop):
+        line, given, factor = total[j], wave[j], pupil[j if j < len(pupil) else len(total) - j]
+        for i in range(len(line)):
+            line[i] += given[i] * np.conj(factor[i])
+
+
+@kernel
+def intensity_rows(start: int, stop: int, plane: Array, wave: Array) -> None:
+    """Fill `plane` with |wave|²."""
+    for j in range(start, stop):
+        line, pairs = plane[j], wave[j].view(np.float32)
+        for i in range(len(line)):
+            line[i] = pairs[2 * i] ** 2 + pairs[2 * i + 1] ** 2
+
+
+@kernel
+def scale_rows(start: int, stop: int, wave: Array, factor: Array) -> None:
+    """Multiply a wave by a real image."""
+    for j in range(start, stop):
+        line, pairs = factor[j], wave[j].view(np.float32)
+        for i in range(len(line)):
+            pairs[2 * i] *= line[i]
+            pairs[2 * i + 1] *= line[i]
 
 
 @kernel
 def blur_rows(
-    start: int,
-    stop: int,
-    image: Array,
-    phase: Array,
-    amplitude: Array,
-    blur: Array,
-    by_phase: Array,
-    by_amplitude: Array,
-    down: Array,
-    across: Array,
+    start: int, stop: int, image: Array, linear: Array, filters: Array, down: Array, across: Array
 ) -> None:
-    """Blur the spectrum of an intensity, add the linear corrections, and shift it."""
+    """Blur the spectrum of an intensity, add the `linear` corrections, and shift it.
+
+    `linear` holds the spectra of φ and b. The three `filters` lack their negative rows.
+    """
     for j in range(start, stop):
+        row, line, phase, amplitude = min(j, len(image) - j), image[j], linear[0, j], linear[1, j]
+        blur, by_phase, by_amplitude, turn = (
+            filters[0, row],
+            filters[1, row],
+            filters[2, row],
+            down[j],
+        )
         for i in range(len(across)):
-            linear = by_phase[j, i] * phase[j, i] + by_amplitude[j, i] * amplitude[j, i]
-            image[j, i] = (blur[j, i] * image[j, i] + linear) * (down[j] * across[i])
+            total = _times(blur[i], line[i]) + _times(by_phase[i], phase[i])
+            line[i] = (total + _times(by_amplitude[i], amplitude[i])) * (turn * across[i])
 
 
 @kernel
 def unblur_rows(
-    start: int,
-    stop: int,
-    image: Array,
-    phase: Array,
-    amplitude: Array,
-    blur: Array,
-    by_phase: Array,
-    by_amplitude: Array,
-    down: Array,
-    across: Array,
+    start: int, stop: int, image: Array, linear: Array, filters: Array, down: Array, across: Array
 ) -> None:
-    """Apply the adjoint of `blur_rows`, adding to `phase` and `amplitude`."""
+    """Apply the adjoint of `blur_rows`, adding to `linear`."""
     for j in range(start, stop):
+        row, line, phase, amplitude = min(j, len(image) - j), image[j], linear[0, j], linear[1, j]
+        blur, by_phase, by_amplitude, turn = (
+            filters[0, row],
+            filters[1, row],
+            filters[2, row],
+            down[j],
+        )
         for i in range(len(across)):
-            value = image[j, i] * np.conj(down[j] * across[i])
-            phase[j, i] += by_phase[j, i] * value
-            amplitude[j, i] += by_amplitude[j, i] * value
-            image[j, i] = blur[j, i] * value
+            line[i] *= np.conj(turn * across[i])
+        for i in range(len(across)):
+            phase[i] += _times(by_phase[i], line[i])
+        for i in range(len(across)):
+            amplitude[i] += _times(by_amplitude[i], line[i])
+            line[i] = _times(blur[i], line[i])
+
+
+@kernel
+def _times(factor: Any, value: Any) -> Any:
+    return np.complex64(complex(factor * value.real, factor * value.imag))

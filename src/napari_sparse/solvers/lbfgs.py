@@ -17,8 +17,8 @@ def lbfgs(
     precondition: Callable[[Array], Array],
     x: Array,
     steps: int,
-) -> tuple[Array, float]:
-    """Return x after `steps` steps downhill, and the objective there.
+) -> tuple[Array, Array]:
+    """Return x after `steps` steps downhill, and the gradient there.
 
     `objective` returns its value and gradient g, and `precondition` applies an approximate inverse
     Hessian M. Each step is ``x ← x − t·Hg``. H is γM, corrected to map each of the last few changes
@@ -29,7 +29,7 @@ def lbfgs(
     scaled = precondition(gradient)
     history: deque[tuple[Array, Array, Array, float]] = deque(maxlen=_MEMORY)
     gamma = 1.0
-    for _ in range(steps):
+    for step in range(steps):
         checkpoint()
         rest, direction, shares = gradient.copy(), scaled.copy(), []
         for s, y, my, sy in reversed(history):
@@ -44,16 +44,18 @@ def lbfgs(
             break
         for _ in range(_BACKTRACKS):
             move = np.float32(-length) * direction
-            new_value, new_gradient = objective(x + move)
+            new_value, new_gradient = objective(moved := x + move)
             if new_value < value:
                 break
             length *= max(0.1, slope * length / (2 * (new_value - value + slope * length)))
         else:
             break
+        if step == steps - 1:
+            return moved, new_gradient
         new_scaled = precondition(new_gradient)
         y, my = new_gradient - gradient, new_scaled - scaled
         if (sy := inner(move, y)) > 0 and (ymy := inner(y, my)) > 0:
             history.append((move, y, my, sy))
             gamma = sy / ymy
-        x, value, gradient, scaled = x + move, new_value, new_gradient, new_scaled
-    return x, value
+        x, value, gradient, scaled = moved, new_value, new_gradient, new_scaled
+    return x, gradient

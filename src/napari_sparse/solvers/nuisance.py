@@ -71,8 +71,11 @@ class Misfit:
         self._free = 1 / (np.float32(total) + precision)
 
     def __call__(self, prediction: Array) -> tuple[float, Array]:
-        """Return the misfit, up to a constant, and the negative of its gradient by p."""
-        self.rest = self._target - prediction
+        """Return the misfit, up to a constant, and its gradient by p.
+
+        `prediction` is overwritten.
+        """
+        self.rest = np.subtract(self._target, prediction, out=prediction)
         force, none = np.zeros((2, *self.rest.shape[1:]), np.float32)
         moments = sum(self._over(_moments, self.rest, none))
         first = np.einsum("kab,kb->ka", self._inverse, moments)
@@ -86,7 +89,8 @@ class Misfit:
         second = np.einsum("kab,kb->ka", self._inverse, moments)
         self._over(_take_moves, self.rest, second.astype(np.float32), none)
         self.amounts = first + second
-        return value / 2, self.rest * self._weights
+        slope = self.rest * self._weights
+        return value / 2, np.negative(slope, out=slope)
 
     def _over(self, function: Callable[..., Any], *arrays: Array) -> list[Any]:
         rows, size = self._target.shape[1], self._target.size

@@ -15,7 +15,8 @@ from napari_sparse.methods.phase.boundary import repeats
 from napari_sparse.methods.phase.choice import Choices
 from napari_sparse.methods.phase.dense import groups
 from napari_sparse.methods.phase.drift import find_drift
-from napari_sparse.methods.phase.fit import Fit, Stack
+from napari_sparse.methods.phase.fit import Fit
+from napari_sparse.methods.phase.grid import Stack
 from napari_sparse.methods.phase.instrument import identify, polish
 from napari_sparse.methods.phase.measurement import Diagonal
 from napari_sparse.methods.phase.named import MODEL_ERROR, Named, finisher
@@ -74,7 +75,9 @@ class Abbe(Choices):
         stack.periodic = self.resolve("boundary", self._boundary()) == "periodic"
         stack.shifts = self._drift()
         rings = Rings(self._sample(_SAMPLE).intensity, stack.shifts, stack.noise)
-        self.fit = fit = Fit(stack, rings, self._optics(rings), settings.intensity == "uniform")
+        self.fit = fit = Fit(
+            stack, rings, self._optics(rings), uniform=settings.intensity == "uniform"
+        )
         tall = fit.relief > _TALLEST and not checks.matched(replace(fit.optics, source=self.source))
         if tall and settings.model == "auto":
             return self._classic("ctf" if settings.optics.source else "tie")
@@ -89,6 +92,7 @@ class Abbe(Choices):
         held = mode == "substrate"
         gains, shifts = held and settings.equalize, held and settings.align
         fit.solve(substrate if held else None, gains=gains, shifts=shifts)
+        fit.finish(substrate if held else None)
         # Many planes that agree with each other, but not with the springs, show no flat substrate.
         agreed = len(stack.defocus) > 3 and fit.unexplained() < checks.UNEXPLAINED
         if coherent and agreed and self.marked is None and fit.flattened() > checks.FLATTENED / 2:
@@ -182,11 +186,11 @@ class Abbe(Choices):
 
     def _measurement(self, held: bool) -> Diagonal:
         """Return the Gauss-Newton approximation of the data term, about the fitted phase."""
-        fit, basis, curvature = self.fit, self.fit.small, self.fit.curvature
-        phase = np.ascontiguousarray(fit.x[0][fit.window])
+        fit, basis, curvature = self.fit, self.fit.grid.field, self.fit.curvature
+        phase = np.ascontiguousarray(fit.x[0][fit.grid.window])
         gram = curvature.gram + curvature.sheared
         # The fit has settled the large scales with the help of the margin and the substrate.
-        slope = basis.forward(np.ascontiguousarray(fit.gradient[fit.window]))
+        slope = basis.forward(np.ascontiguousarray(fit.gradient[fit.grid.window]))
         if anchored := held or not self.stack.periodic:
             slope *= on_grid(SQUARES**2 / (SQUARES**2 + (2 / curvature.period) ** 4), basis)
         gram = on_grid(gram + anchored * _TETHER * curvature.stiffness, basis)

@@ -10,14 +10,16 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.operators.bright_field import SQUARES, Optics, on_grid
-from napari_sparse.operators.fourier import Periodic
+from napari_sparse.methods.phase.grid import Grid
+from napari_sparse.operators.bright_field import SQUARES, Optics
 from napari_sparse.solvers.plate import Plate
 
 # The two levels meet at the period of a small cell: this many wavelengths, within these pixels.
 _PERIOD, _PERIODS = 25, (42, 96)
 # A sloping phase moves the response's zeros about. This share of its envelope fills them.
 _FLOOR = 0.05
+# The plate has this many knots to that period. With 3, masses come out a tenth less accurate.
+_KNOTS = 4
 # The margin bends at least this share as stiffly as the field.
 _MARGIN_BENDING = 1e-3
 
@@ -35,25 +37,24 @@ class Curvature:
 
     def __init__(
         self,
-        basis: Periodic,
-        inside: Array,
+        grid: Grid,
         optics: Optics,
         defocus: Array,
         response: Array,
         precision: Array,
     ) -> None:
-        self._basis, self._defocus = basis, defocus
+        self._defocus = defocus
         self._response, self._precision = response, precision
         self.period = float(np.clip(_PERIOD * optics.sine, *_PERIODS))
-        self._plate = plate = Plate(basis.shape, self.period / 4)
-        area = plate.gather(inside).reshape(plate.shape)
+        self._plate = plate = Plate(grid.extent, self.period / _KNOTS)
+        area = plate.gather(grid.inside)
         # A plane far from focus sees some way into the margin.
         widths = [3 * optics.spread(d, optics.source + 0.05) / self.period for d in defocus]
         blurred = [ndimage.gaussian_filter(area, min(w, 8), mode="wrap") for w in widths]
-        self._areas = np.maximum(area, blurred).reshape(len(defocus), -1)
+        self._areas = np.maximum(area, blurred)
         square = self.period**-2
         prior = np.interp(square, SQUARES, precision[0]) / (4 * np.pi**2 * square) ** 2
-        self._prior = prior * plate.gather(np.ones(basis.shape))
+        self._prior = prior * plate.gather(np.ones(plate.shape))
         self._tension = np.zeros_like(self._prior)
         self.sheared = np.zeros_like(SQUARES)
 
@@ -69,7 +70,9 @@ class Curvature:
         self._coupling = pa / self._amplitude
         self._phase = (pp - pa * self._coupling).clip(0)
         slope = p[:, 64] / (4 * np.pi**2 * SQUARES[64])
-        self._bending = (trust * (slope - trust @ slope / trust.sum()) ** 2) @ self._areas
+        self._bending = np.einsum(
+            "k,kyx->yx", trust * (slope - trust @ slope / trust.sum()) ** 2, self._areas
+        )
         self.stiffness = float(self.gram[self.period**-2 >= SQUARES].max())
         """The springs that are as stiff as the data at the `period`."""
 
@@ -77,17 +80,15 @@ class Curvature:
         """Return the spectrum of the noise in the fitted phase, for planes of unit noise."""
         return self.gram / (self.gram + self._precision[0] + 1e-30) ** 2
 
-    def shear(self, slopes: Array, contrast: Array) -> None:
+    def shear(self, grid: Grid, slopes: Array, contrast: Array) -> None:
         """Take in each plane's `Misfit.slopes` and weighted variance.
 
         A ripple of frequency f moves the light by d·f/π pixels. The change that this makes grows
         with the slope of the fringes until they no longer overlap.
         """
-        lever = (self._defocus / (2 * np.pi**2)) ** 2
-        tension = np.zeros(self._basis.shape, np.float32)
-        tension[tuple(map(slice, slopes.shape[1:]))] = np.einsum(
-            "k,kyx->yx", np.float32(lever), slopes
-        )
+        lever = (self._defocus / (2 * np.pi**2 * grid.step)) ** 2
+        tension = np.zeros(grid.basis.shape, np.float32)
+        tension[grid.window] = np.einsum("k,kyx->yx", np.float32(lever), slopes)
         self._tension = self._plate.gather(tension)
         rising = np.outer(slopes.mean(axis=(1, 2)) * lever, 4 * np.pi**2 * SQUARES)
         ceiling = 4 * contrast[:, None] + 1e-12
@@ -108,20 +109,22 @@ class Curvature:
         )
         return self._coarse
 
-    def preconditioner(self) -> Callable[[Array], Array]:
-        """Return the inverse, for gradients by the phase and the amplitude."""
-        basis = self._basis
+    def preconditioner(self, grid: Grid, plate: bool) -> Callable[[Array], Array]:
+        """Return the inverse for gradients by φ and b. Only the `plate` moves long periods."""
+        basis = grid.basis
         floor = _FLOOR * np.maximum.accumulate(self._phase) * np.abs(self._response).mean(axis=0)
         total = self._phase + self.sheared + floor + self._precision[0]
         total += max(self._springs, 0.3 * self.stiffness, 1e-12)
-        phase, amplitude, coupling = (
-            on_grid(each, basis) for each in (1 / total, 1 / self._amplitude, self._coupling)
+        phase, amplitude, coupling = map(
+            grid.radial, (1 / total, 1 / self._amplitude, self._coupling)
         )
 
         def apply(gradient: Array) -> Array:
             spectrum, out = basis.forward(gradient[1]), np.empty_like(gradient)
             own = gradient[0] - basis.inverse(coupling * spectrum, overwrite=True)
-            np.add(basis.filter(own, phase), self._coarse(own), out=out[0])
+            out[0] = basis.filter(own, phase)
+            if plate:
+                out[0] += self._coarse(own)
             out[1] = basis.inverse(
                 amplitude * spectrum - coupling * basis.forward(out[0]), overwrite=True
             )

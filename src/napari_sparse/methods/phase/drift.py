@@ -5,13 +5,15 @@ again from one ring of frequencies to the next. Up to that sign, though, the cro
 planes is real, so its phase still shows their shift, whatever the optics.
 """
 
+from functools import cache
+
 import numpy as np
-import scipy.fft
 from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.threads import workers
+from napari_sparse.core.jit import kernel
+from napari_sparse.operators.fourier import Periodic
 
 _WINDOW = 384
 _RINGS = 96
@@ -26,22 +28,23 @@ _PAD = 32
 
 def find_drift(intensity: Array, defocus: Array, lit: Array) -> Array:
     """Return each plane's (y, x) shift against the plane of focus; zeros if there is no drift."""
-    spectra = _spectra(intensity, lit)
+    basis, spectra = _spectra(intensity, lit)
+    between = cache(lambda fixed, moved: _shift(basis, spectra[fixed], spectra[moved]))
     order = np.argsort(defocus)
     anchor = int(order[np.argmin(np.abs(defocus[order]))])
-    if not any(_shift(spectra[anchor], spectra[k]) is not None for k in order if k != anchor):
+    if not any(between(anchor, k) is not None for k in order if k != anchor):
         anchor = int(min(order[order != anchor], key=lambda k: abs(defocus[k])))
     shifts = {anchor: np.zeros(2)}
     for k in sorted(order, key=lambda k: abs(defocus[k] - defocus[anchor])):
         if k not in shifts:
             # A plane at the opposite defocus shows the same pattern; a neighbour a similar one.
             partner = min(shifts, key=lambda j: abs(abs(defocus[j]) - abs(defocus[k])))
-            if (shift := _shift(spectra[partner], spectra[k])) is not None:
+            if (shift := between(partner, k)) is not None:
                 shifts[int(k)] = shifts[partner] + shift
     known = sorted(shifts, key=lambda k: defocus[k])
     found = np.array([shifts[k] for k in known])
     if len(known) > 2 and found.any():
-        found = _refine(spectra[known], found)
+        found = _refine(basis, spectra[known], found)
     drift = np.array([np.interp([*defocus, 0], defocus[known], column) for column in found.T]).T
     drift[known] = found
     drift = drift[:-1] - drift[-1]
@@ -51,18 +54,24 @@ def find_drift(intensity: Array, defocus: Array, lit: Array) -> Array:
 def undo_drift(intensity: Array, drift: Array, *, periodic: bool) -> Array:
     """Return the planes moved back, by Fourier interpolation, which leaves the noise white."""
     pad = 0 if periodic else _PAD + int(np.abs(drift).max())
+    basis = Periodic([n + 2 * pad for n in intensity.shape[1:]])
     moved = np.empty_like(intensity)
-    for plane, (dy, dx), out in zip(intensity, drift, moved, strict=True):
-        padded, threads = np.pad(plane, pad, "symmetric"), workers(plane.size)
-        spectrum = scipy.fft.rfft2(padded, workers=threads)
-        spectrum *= np.exp(2j * np.pi * dy * np.fft.fftfreq(len(padded)))[:, None]
-        spectrum *= np.exp(2j * np.pi * dx * np.fft.rfftfreq(padded.shape[1]))
-        back = scipy.fft.irfft2(spectrum, padded.shape, workers=threads)
+    for plane, shift, out in zip(intensity, drift, moved, strict=True):
+        spectrum = basis.forward(np.pad(plane, pad, "symmetric") if pad else plane)
+        for ramp in _ramps(basis, shift):
+            spectrum *= ramp
+        back = basis.inverse(spectrum, overwrite=True)
         out[...] = back[pad : pad + out.shape[0], pad : pad + out.shape[1]]
     return moved
 
 
-def _spectra(intensity: Array, lit: Array) -> Array:
+def _ramps(basis: Periodic, shift: Array) -> list[Array]:
+    """Return the factors, by row and by column, that take a shift out of a spectrum."""
+    pairs = zip(basis.frequencies(), shift.tolist(), strict=True)
+    return [np.exp(2j * np.pi * by * f) for f, by in pairs]
+
+
+def _spectra(intensity: Array, lit: Array) -> tuple[Periodic, Array]:
     """Return the spectra of the planes in the lit window with the most detail."""
     size = [min(_WINDOW, length) for length in lit.shape]
     tops, lefts = (
@@ -78,39 +87,42 @@ def _spectra(intensity: Array, lit: Array) -> Array:
 
     window = intensity[(slice(None), *windows[max(windows, key=merit)])]
     taper = np.outer(*(tukey(length, 0.3) for length in size)).astype(np.float32)
-    return scipy.fft.fft2((window - window.mean(axis=(1, 2), keepdims=True)) * taper)
+    basis = Periodic(size)
+    return basis, basis.forward((window - window.mean(axis=(1, 2), keepdims=True)) * taper)
 
 
-def _shift(fixed: Array, moved: Array) -> Array | None:
+def _shift(basis: Periodic, fixed: Array, moved: Array) -> Array | None:
     """Return how far `moved` is displaced from `fixed`; None if they share no pattern."""
-    fy, fx = np.meshgrid(*map(np.fft.fftfreq, fixed.shape), indexing="ij")
-    radius = np.hypot(fy, fx)
-    rings = min(_RINGS, min(fixed.shape) // 4)
-    ring = np.minimum((2 * radius * rings).astype(int), rings).ravel()
-    cross = (moved * fixed.conj()).ravel()
+    radius, (fy, fx) = np.sqrt(basis.squared_frequency()), basis.frequencies()
+    rings = min(_RINGS, min(basis.shape) // 4)
+    ring = np.minimum((2 * radius * rings).astype(np.intp), rings)
+    cross = (moved * fixed.conj()).astype(np.complex64)
     # Evening out the sizes keeps a few strong frequencies from outvoting the rest.
-    cross = cross / np.sqrt(np.abs(cross) + 1e-20) * ((radius > 0.01) & (radius < 0.45)).ravel()
-    power = np.bincount(ring, np.abs(cross) ** 2) + 1e-30
-    wave = 2 * np.pi * np.stack([fy.ravel(), fx.ravel()])
+    cross *= ((radius > 0.01) & (radius < 0.45)) / np.sqrt(np.abs(cross) + 1e-20)
+    # All columns but the first stand for their mirror images too.
+    twice = np.broadcast_to(np.where(fx, np.float32(2), np.float32(1)), ring.shape)
+    count, power = (
+        np.bincount(ring.ravel(), each.ravel()) + 1e-30
+        for each in (twice, twice * np.abs(cross) ** 2)
+    )
+    counted, waves = cross * twice, (2 * np.pi * fy.ravel(), 2 * np.pi * fx.ravel())
 
-    def agreement(shift: Array) -> tuple[Array, Array]:
-        turned = cross * np.exp(1j * (shift @ wave).astype(np.float32))
-        return turned, np.bincount(ring, turned.real) / np.sqrt(power)
+    def agreement(shift: Array) -> Array:
+        ramps = (each.ravel() for each in _ramps(basis, shift))
+        return _ring_sums(counted, ring, *ramps, *waves).T / np.sqrt(power)
 
     # Squaring removes the sign and doubles the shift; it fails in noise, where the plain
     # correlation's largest swing of either sign does better.
-    unit = (cross / np.sqrt(power[ring] / np.bincount(ring)[ring])).reshape(fixed.shape)
-    low = radius < 0.25
-    guesses = [np.zeros(2), _peak(unit**2 * low) / 2, _peak(cross.reshape(fixed.shape))]
-    shift = max(guesses, key=lambda guess: np.sum(agreement(guess)[1] ** 2))
+    squared = cross**2 * (radius < 0.25) * (count / power).astype(np.float32)[ring]
+    guesses = [np.zeros(2), _peak(basis, squared) / 2, _peak(basis, cross)]
+    shift = max(guesses, key=lambda guess: np.sum(agreement(guess)[0] ** 2))
     for _ in range(5):
-        turned, scores = agreement(shift)
-        weights = (scores * (np.abs(scores) > 2.5) / np.sqrt(power))[ring]
-        curvature = np.sum(weights * turned.real * (wave**2).sum(axis=0)) / 2
+        sums = agreement(shift)
+        curvature, *slopes = sums[1:] @ (sums[0] * (np.abs(sums[0]) > 2.5))
         if curvature <= 0:
             return None
-        shift = shift - np.clip((wave * weights * turned.imag).sum(axis=1) / curvature, -0.5, 0.5)
-    moved_back, unmoved = (np.sum(agreement(each)[1] ** 2) for each in (shift, 0 * shift))
+        shift = shift - np.clip(2 * np.array(slopes) / curvature, -0.5, 0.5)
+    moved_back, unmoved = (np.sum(agreement(each)[0] ** 2) for each in (shift, 0 * shift))
     if moved_back - 1.5 * rings < _SIGNIFICANT * 2 * rings**0.5:
         return None
     # A true shift of many pixels leaves hardly any agreement in place.
@@ -118,13 +130,29 @@ def _shift(fixed: Array, moved: Array) -> Array | None:
     return shift if unmoved < share * moved_back else 0 * shift
 
 
-def _refine(spectra: Array, shifts: Array) -> Array:
+@kernel
+def _ring_sums(
+    cross: Array, ring: Array, down: Array, across: Array, wy: Array, wx: Array
+) -> Array:
+    """Return each ring's sums of Re c, |w|²·Re c and w·Im c, for c = cross·down·across."""
+    sums = np.zeros((ring.max() + 1, 4))
+    for j in range(len(down)):
+        for i in range(len(across)):
+            c, at = cross[j, i] * down[j] * across[i], ring[j, i]
+            sums[at, 0] += c.real
+            sums[at, 1] += c.real * (wy[j] ** 2 + wx[i] ** 2)
+            sums[at, 2] += c.imag * wy[j]
+            sums[at, 3] += c.imag * wx[i]
+    return sums
+
+
+def _refine(basis: Periodic, spectra: Array, shifts: Array) -> Array:
     """Return the shifts at which the planes' covariance, ring by ring, has the least volume.
 
     Aligned planes are real mixtures of one phase and one absorption. Pairs cannot tell a shift
     from the sideways relief of differential interference contrast, but three planes or more can.
     """
-    fy, fx = np.meshgrid(*map(np.fft.fftfreq, spectra.shape[1:]), indexing="ij")
+    fy, fx = np.broadcast_arrays(*basis.frequencies())
     radius = np.hypot(fy, fx)
     used = (fx > 0) & (radius > 0.02) & (radius < 0.4)
     order = np.argsort(radius[used])
@@ -132,16 +160,19 @@ def _refine(spectra: Array, shifts: Array) -> Array:
     if len(order) < size:
         return shifts
     order = order[: len(order) // size * size].reshape(-1, size)
-    values = spectra[:, used][:, order].transpose(1, 0, 2)
+    values = spectra[:, used][:, order].transpose(1, 0, 2).astype(np.complex64, order="C")
     wave = 2 * np.pi * np.stack([fy[used][order], fx[used][order]], axis=1).astype(np.float32)
     floor = 1e-4 * np.mean(np.abs(values) ** 2, axis=(1, 2), keepdims=True) + 1e-20
 
     def volume(flat: Array) -> tuple[float, Array]:
-        moved = values * np.exp(1j * (flat.reshape(-1, 2).astype(np.float32) @ wave))
-        parts = np.ascontiguousarray(moved).view(np.float32).astype(np.float64)
+        angle, moved = flat.reshape(-1, 2).astype(np.float32) @ wave, np.empty_like(values)
+        moved.real, moved.imag = np.cos(angle), np.sin(angle)
+        moved *= values
+        parts = moved.view(np.float32).astype(np.float64)
         covariance = parts @ parts.transpose(0, 2, 1) / size + floor * np.eye(len(spectra))
-        pull = (np.linalg.inv(covariance) @ parts).view(np.complex128)
-        slope = -2 * np.einsum("rkf,raf->ka", (pull.conj() * moved).imag, wave) / size
+        pull = (np.linalg.inv(covariance) @ parts).astype(np.float32).view(np.complex64)
+        turning = pull.real * moved.imag - pull.imag * moved.real
+        slope = -2 * np.sum(turning @ wave.transpose(0, 2, 1), axis=0, dtype=float) / size
         return float(np.linalg.slogdet(covariance)[1].sum()), slope.ravel()
 
     # Pairs can be fooled by absorption that lies beside the phase, so no drift is tried too.
@@ -152,8 +183,8 @@ def _refine(spectra: Array, shifts: Array) -> Array:
     return min(still, moved, key=lambda fit: fit.fun).x.reshape(-1, 2)
 
 
-def _peak(spectrum: Array) -> Array:
+def _peak(basis: Periodic, spectrum: Array) -> Array:
     """Return where the inverse transform is largest in size, as a signed shift."""
-    size = np.array(spectrum.shape)
-    index = np.unravel_index(np.argmax(np.abs(scipy.fft.ifft2(spectrum).real)), spectrum.shape)
+    size = np.array(basis.shape)
+    index = np.unravel_index(np.argmax(np.abs(basis.inverse(spectrum))), basis.shape)
     return ((index + size // 2) % size - size // 2).astype(float)

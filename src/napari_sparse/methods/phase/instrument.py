@@ -9,7 +9,8 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
-from napari_sparse.methods.phase.fit import Fit, Stack
+from napari_sparse.methods.phase.fit import Fit
+from napari_sparse.methods.phase.grid import Stack
 from napari_sparse.methods.phase.spectra import Rings
 from napari_sparse.operators.bright_field import Optics
 
@@ -83,7 +84,9 @@ def polish(
     def trial(radius: float, focus: float) -> tuple[float, float]:
         checkpoint("Fitting the condenser and the focus")
         moved = replace(stack, defocus=stack.defocus - focus)
-        fit = Fit(moved, rings, replace(optics, source=min(abs(radius), optics.pupil)))
+        fit = Fit(
+            moved, rings, replace(optics, source=min(abs(radius), optics.pupil)), coarse=False
+        )
         fit.solve(None, _TRIAL_STEPS)
         return float(np.log(fit.variance / stack.noise**2).mean()), fit.unexplained()
 

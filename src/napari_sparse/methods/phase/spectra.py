@@ -9,9 +9,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpbsv
 from scipy.signal.windows import tukey
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.core.jit import kernel
 from napari_sparse.operators.bright_field import SQUARES, Optics
 from napari_sparse.operators.fourier import Periodic
 
@@ -99,51 +101,41 @@ class Rings:
         )
         return vectors[:, :3], np.stack([outer[:, 0], outer[:, 1] + outer[:, 2], outer[:, 3]], 1)
 
-    def fit(self, optics: Optics, defocus: Array, start: Spectra | None = None) -> Spectra:
+    def fit(self, optics: Optics, defocus: Array) -> Spectra:
         """Return the most likely spectra for these optics, by Fisher scoring."""
         rings, parts = len(self._radii), len(_SLOPES)
         outer = self._parts(optics.weak_response(defocus, self._radii.ravel()))[1]
         outer = outer.reshape(rings, -1, *outer.shape[1:])
         radii = np.exp(np.log(self._radii).mean(axis=1))
         falling = (self._radii / radii[:, None])[..., None] ** np.array(_SLOPES)
-        outer = np.einsum("rsp,rspkl->rpkl", falling, outer) / _RADII_PER_RING
+        outer = np.einsum("rsp,rspkl->rpkl", falling / _RADII_PER_RING, outer, order="C")
         slopes = np.diff(np.eye(rings), axis=0) / np.diff(np.log(radii))[:, None]
         bends = np.diff(slopes, axis=0) / _BEND
         prior = np.kron(slopes.T @ slopes / _SLOPE_SPREAD**2 + bends.T @ bends, np.eye(parts))
         nominal = np.outer(np.log(radii), _SLOPES)
         noise = np.diag(self.noise**2)
+        # Only neighbouring rings are coupled, so the matrix of a step is banded.
+        bands = np.array([np.pad(prior.diagonal(k), (0, k)) for k in range(2 * parts + 1)])
+        bands[0] += 0.1
 
         def evaluate(log_power: Array) -> tuple[float, Array, Array]:
-            terms = np.exp(log_power)[..., None, None] * outer
-            total = terms.sum(axis=1) + noise
-            inverse = np.linalg.inv(total)
-            each = np.linalg.slogdet(total)[1] + np.einsum("rkl,rkl->r", inverse, self.covariance)
-            off = (log_power - nominal).ravel()
-            return float(self.samples @ each + off @ prior @ off) / 2, inverse, terms
+            pull, matrix = prior @ (off := (log_power - nominal).ravel()), bands.copy()
+            known = outer, noise, self.covariance, self.samples
+            return float(off @ pull) / 2 + _score(log_power, *known, pull, matrix), pull, matrix
 
-        if start is None:
-            seen = np.einsum("rkk->r", self.covariance)[:, None] + noise.trace()
-            guess = np.log(seen / (np.einsum("rpkk->rp", outer) + 1e-30)) - nominal
-            log_power = nominal + np.median(guess[: rings // 2 + 1], axis=0) - [0, 3, 3]
-        else:
-            log_power = start.log_power
-        cost, inverse, terms = evaluate(log_power)
+        seen = np.einsum("rkk->r", self.covariance)[:, None] + noise.trace()
+        guess = np.log(seen / (np.einsum("rpkk->rp", outer) + 1e-30)) - nominal
+        log_power = nominal + np.median(guess[: rings // 2 + 1], axis=0) - [0, 3, 3]
+        cost, slope, matrix = evaluate(log_power)
         for _ in range(40):
-            shares = inverse[:, None] @ terms
-            rest = np.eye(len(noise)) - inverse @ self.covariance
-            slope = self.samples[:, None] * np.einsum("rpkl,rlk->rp", shares, rest) / 2
-            fisher = np.einsum("r,rpkl,rqlk->rpq", self.samples / 2, shares, shares)
-            matrix = prior + 0.1 * np.eye(len(prior))
-            matrix.reshape(rings, parts, rings, parts)[range(rings), :, range(rings)] += fisher
-            step = np.linalg.solve(matrix, slope.ravel() + prior @ (log_power - nominal).ravel())
+            step = dpbsv(matrix, slope, lower=1)[1].reshape(rings, parts)
             step *= min(1, 3 / (np.abs(step).max() + 1e-30))
             for length in 1, 0.3, 0.1:
-                trial = log_power - length * step.reshape(rings, parts)
-                if (found := evaluate(trial))[0] < cost:
+                if (found := evaluate(trial := log_power - length * step))[0] < cost:
                     break
             else:
                 break
-            gain, log_power, (cost, inverse, terms) = cost - found[0], trial, found
+            gain, log_power, (cost, slope, matrix) = cost - found[0], trial, found
             if gain < 0.05:
                 break
         return Spectra(radii, log_power, cost)
@@ -155,3 +147,49 @@ class Rings:
         total = np.einsum("rp,rpkl->rkl", power, outer) + np.diag(self.noise**2)
         weighted = (power[:, [0, 1, 1]] * [1, 1, 2])[..., None] * vectors
         return np.linalg.solve(total, weighted.swapaxes(1, 2)).T
+
+
+@kernel
+def _score(
+    log_power: Array,
+    outer: Array,
+    noise: Array,
+    covariance: Array,
+    samples: Array,
+    slope: Array,
+    bands: Array,
+) -> float:
+    """Return ``½·Σ samples·(log det T + tr T⁻¹C)`` over the rings.
+
+    C is the `covariance`, and T = noise + Σ power·outer its model. The gradient by `log_power` is
+    added to `slope`, and the lower diagonals of Fisher's information to `bands`.
+    """
+    parts, n, cost = outer.shape[1], len(noise), 0.0
+    blocks = np.empty((n, parts + 2, n))
+    rows = blocks.reshape(n, -1)
+    for r in range(len(outer)):
+        power, half = np.exp(log_power[r]), samples[r] / 2
+        for k, m in np.ndindex(n, n):
+            blocks[k, -2, m], blocks[k, -1, m] = covariance[r, k, m], noise[k, m]
+            for p in range(parts):
+                blocks[k, p, m] = power[p] * outer[r, p, k, m]
+                blocks[k, -1, m] += blocks[k, p, m]
+        # Gauss-Jordan elimination multiplies every block by T⁻¹, the inverse of the last.
+        for k in range(n):
+            pivot = blocks[k, -1, k]
+            cost += half * np.log(pivot)
+            for m in range(n):
+                if m != k:
+                    factor = blocks[m, -1, k] / pivot
+                    for i in range(rows.shape[1]):
+                        rows[m, i] -= factor * rows[k, i]
+            for i in range(rows.shape[1]):
+                rows[k, i] /= pivot
+        for k in range(n):
+            cost += half * blocks[k, -2, k]
+            for p, m in np.ndindex(parts, n):
+                share = half * blocks[k, p, m]
+                slope[r * parts + p] += share * ((k == m) - blocks[m, -2, k])
+                for q in range(p, parts):
+                    bands[q - p, r * parts + p] += share * blocks[m, q, k]
+    return cost

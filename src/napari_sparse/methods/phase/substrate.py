@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.methods.phase.grid import doubled, gaussian
 from napari_sparse.operators.bright_field import SQUARES
 from napari_sparse.operators.differences import Stencil
 
@@ -49,22 +50,29 @@ class Substrate:
     """
 
     def __init__(self, fit: "Fit", marked: Array | None) -> None:
-        self._fit, self._inside, self._marked = fit, fit.inside, marked is not None
-        self._width = width = fit.curvature.period / 28
-        self._blur = np.exp(np.float32(-2 * (np.pi * width) ** 2) * fit.basis.squared_frequency())
+        self._fit, self._marked = fit, marked is not None
+        self._width = fit.curvature.period / 28
         self._sign, self._soft = 1, 0.0
         self.look()
         self.bare = self.calm
         if marked is not None:
             self.bare = np.zeros_like(self.calm)
-            self.bare[fit.window] = marked
+            step = fit.grid.step
+            self.bare[fit.grid.window] = ndimage.maximum_filter(marked, step)[::step, ::step]
+
+    @property
+    def _inside(self) -> Array:
+        return self._fit.grid.inside
 
     def look(self) -> None:
         """Measure the level and the calm of the fit's present phase."""
-        basis = self._fit.basis
-        self.level = basis.filter(self._fit.x[0], self._blur)
+        grid = self._fit.grid
+        basis, blur = grid.basis, grid.radial(gaussian(self._width))
+        self.level = basis.filter(self._fit.x[0], blur)
         hessian = Stencil.hessian((1, 1), periodic=True).forward(self.level)
-        energy = basis.filter(np.einsum("cyx,cyx->yx", hessian, hessian), self._blur).clip(0)
+        energy = basis.filter(np.einsum("cyx,cyx->yx", hessian, hessian), blur / grid.step**4).clip(
+            0
+        )
         floor, typical = np.percentile(self._sample(energy), [5, 95]) ** 0.5 + 1e-9
         self._flat = bool(floor < _FLATTER * typical)
         self.height = float(np.ptp(np.percentile(self._sample(self.level), [1, 99]))) + 1e-6
@@ -104,7 +112,9 @@ class Substrate:
         # The first springs bend nothing smaller than the field, unless most of it is calm: then
         # what is uneven in it is more likely a cloud than a thin cell.
         plenty = float(np.clip(4 * self._sample(self.calm).mean() - 1.4, 0, 1))
-        period = (max(fit.small.shape) / 2) ** (1 - plenty) * (3 * curvature.period) ** plenty
+        period = (max(fit.stack.seen.shape[1:]) / 2) ** (1 - plenty) * (
+            3 * curvature.period
+        ) ** plenty
         soft = np.interp(period**-2, SQUARES, np.maximum.accumulate(curvature.gram))
         self._soft = soft = min(float(soft) / fit.noise**2, _STIFF**plenty) + 1e-12
         fit.x[0] += self._hold(soft, self.bare)
@@ -126,6 +136,8 @@ class Substrate:
     def finish(self) -> None:
         """Take away what is left, evenly from both sides, down to the period of a small cell."""
         fit = self._fit
+        if self.bare.shape != self._inside.shape:
+            self.bare = doubled(self.bare)
         stiffness = max(fit.curvature.stiffness / fit.noise**2, _STIFF)
         # Two planes cannot tell a cloud from a change of the light, so the substrate may spread.
         for tolerance in (2.5,) if len(fit.gains) > 2 else (6, 6, 2.5):
@@ -176,8 +188,9 @@ class Substrate:
     def _lowest(self, level: Array) -> Array:
         """Return the least level within about half a period."""
         size = round(self._fit.curvature.period / 4) | 1
-        lowest = ndimage.minimum_filter(level[::4, ::4], size, mode="wrap")
-        return lowest.repeat(4, 0).repeat(4, 1)[: len(level), : level.shape[1]]
+        step = 4 // self._fit.grid.step
+        lowest = ndimage.minimum_filter(level[::step, ::step], size, mode="wrap")
+        return lowest.repeat(step, 0).repeat(step, 1)[: len(level), : level.shape[1]]
 
     def _sample(self, image: Array) -> Array:
         """Return some 50,000 of an image's values in the field."""
