@@ -1,6 +1,7 @@
 """The default model: one partially coherent microscope, fitted to the stack."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,34 +76,42 @@ class Abbe(Choices):
         stack.periodic = self.resolve("boundary", self._boundary()) == "periodic"
         stack.shifts = self._drift()
         rings = Rings(self._sample(_SAMPLE).intensity, stack.shifts, stack.noise)
-        self.fit = fit = Fit(
-            stack, rings, self._optics(rings), uniform=settings.intensity == "uniform"
+        new_fit = partial(
+            Fit, stack, rings, self._optics(rings), uniform=settings.intensity == "uniform"
         )
+        self.fit = fit = new_fit()
         tall = fit.relief > _TALLEST and not checks.matched(replace(fit.optics, source=self.source))
         if tall and settings.model == "auto":
             return self._classic("ctf" if settings.optics.source else "tie")
         narrow = fit.coherent and fit.optics.source * fit.optics.sine < _PARAXIAL
-        coherent = settings.model == "auto" and narrow and not settings.optics.source
-        coherent = coherent and len(set(stack.defocus)) > 2 and settings.background != "substrate"
-        if coherent and (stack.periodic or settings.background != "auto"):
+        coherent = narrow and not settings.optics.source and len(set(stack.defocus)) > 2
+        if (
+            coherent
+            and stack.periodic
+            and settings.model == "auto"
+            and settings.background != "substrate"
+        ):
             return self._classic("fresnel")
         checkpoint("Finding the substrate")
-        substrate = Substrate(fit, self.marked)
         mode = self.resolve("background", "offset" if tall else "substrate")
-        held = mode == "substrate"
-        gains, shifts = held and settings.equalize, held and settings.align
-        fit.solve(substrate if held else None, gains=gains, shifts=shifts)
+        substrate, tilted = Substrate(fit, self.marked), False
+        if held := mode == "substrate":
+            fit.solve(substrate, gains=settings.equalize, shifts=settings.align)
+            substrate.look()
+            tilted = self.marked is None and substrate.tilts()
+            if tilted and settings.background == "auto":
+                mode = self.choices["background"] = "offset"
+                self.fit = fit = new_fit()
+                substrate, held = Substrate(fit, None), False
+        if not held:
+            fit.solve(None, gains=False, shifts=False)
         fit.finish(substrate if held else None)
-        # Many planes that agree with each other, but not with the springs, show no flat substrate.
-        agreed = len(stack.defocus) > 3 and fit.unexplained() < checks.UNEXPLAINED
-        if coherent and agreed and self.marked is None and fit.flattened() > checks.FLATTENED / 2:
-            return self._classic("fresnel")
         measurement = self._measurement(held)
         background = None
         if mode in ("flatten", "offset"):
             background = Background(measurement.start, self.lit, self.marked)
         measurement.finish = finisher(background, mode, self.lit)
-        self._report(substrate, held)
+        self._report(substrate, held, tilted)
         return self.run(measurement, self.lit)
 
     def _classic(self, model: str) -> Run:
@@ -207,7 +216,7 @@ class Abbe(Choices):
             residual[members] = plane
         return residual
 
-    def _report(self, substrate: Substrate, held: bool) -> None:
+    def _report(self, substrate: Substrate, held: bool, tilted: bool) -> None:
         fit, settings = self.fit, self.settings
         drift = self._for_all(fit.shifts)
         brightness = self.levels * self._for_all(fit.gains[:, None])[:, 0]
@@ -224,10 +233,15 @@ class Abbe(Choices):
                 f"Averaged {used} of the {len(drift)} planes into {len(self.groups)}."
             )
         substrate.look()
-        if substrate.negative():
-            checks.reversed_z(self, settings)
-        elif held and self.marked is None and not substrate.exists():
+        if tilted:
             checks.no_substrate(self)
+        elif substrate.negative():
+            checks.reversed_z(self, settings)
+        elif held and self.marked is None:
+            if not substrate.exists():
+                checks.no_substrate(self)
+            elif substrate.two_sided():
+                checks.two_sided(self)
         widest = self.sources[1] if len(set(self.stack.defocus)) > 2 else self.source
         checks.condenser(self, replace(fit.optics, source=widest))
         if not (settings.na or fit.optics.source * fit.optics.sine < _PARAXIAL):

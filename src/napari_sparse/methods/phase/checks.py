@@ -85,6 +85,15 @@ def no_substrate(remarks: Remarks) -> None:
     )
 
 
+def two_sided(remarks: Remarks) -> None:
+    """Say that the sample is not objects on one side of a substrate."""
+    remarks.warn(
+        "Parts of the sample lie well below what was taken for bare substrate, so wide features "
+        "may have been flattened. If it is not cells on a substrate, set background to offset.",
+        background="offset",
+    )
+
+
 def noise(remarks: Remarks, deviation: float, gram: Array, period: float, height: float) -> None:
     """Warn if the noise around a cell's `period` is a fair part of the `height`."""
     squares = np.linspace((3 * period) ** -2, (period / 2) ** -2, 200)

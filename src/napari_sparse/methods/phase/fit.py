@@ -38,6 +38,8 @@ _LEAST_PRECISION = np.array([[0.001], [0.1]])
 _OUTLIER = 25
 # Rays that a cell bends by up to this many cycles per pixel are followed into the margin.
 _BENT = 0.15
+# Without a substrate, springs of this many noise variances hold the first estimate.
+_ANCHOR = 0.1
 _MARGIN = (24, 96)  # pixels
 
 
@@ -120,7 +122,7 @@ class Fit:
             substrate.begin()
         elif not self.stack.periodic:
             # Nothing else holds the harmonic functions, so they stay as they were first estimated.
-            self.springs[...], self._anchor = self.noise**2, self.x[0].copy()
+            self.springs[...], self._anchor = _ANCHOR * self.noise**2, self.x[0].copy()
         for turn, steps in enumerate(rounds):
             self._linearise(corrected=turn == min(_CORRECTED, len(rounds) - 1))
             if substrate and turn:

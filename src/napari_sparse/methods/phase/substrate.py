@@ -36,6 +36,11 @@ _STIFF = 100.0
 _FLATTER, _LEAST_SHARE = 0.15, 0.01
 # Or it is narrow gaps: within this share of the height of zero, over this share of the field.
 _GAP, _LEAST_GAPS = 0.02, 0.06
+# Holding a true substrate makes calm regions at most as steep as they were: 0.98 times, on the
+# scenes above. On photographs with flat regions at several levels it is 1.2 to 3.3 times.
+_STEEPER = 1.2
+# Nothing in those scenes lies below the substrate by more than 3% of the height.
+_DEEPEST = 0.05
 
 
 class Substrate:
@@ -54,7 +59,7 @@ class Substrate:
         self._width = fit.curvature.period / 28
         self._sign, self._soft = 1, 0.0
         self.look()
-        self.bare = self.calm
+        self.bare, self._first_slopes = self.calm, self._slopes()
         if marked is not None:
             self.bare = np.zeros_like(self.calm)
             step = fit.grid.step
@@ -106,6 +111,23 @@ class Substrate:
         gaps = np.mean(np.abs(self._sample(self._fit.x[0])) < _GAP * self.height)
         return bool(share > (_LEAST_SHARE if self._flat else 2 * _SCARCE) or gaps > _LEAST_GAPS)
 
+    def tilts(self) -> bool:
+        """Return whether holding it has tilted the calm regions, which are then not one level."""
+        calm, (before, after) = self._sample(self.calm), (self._first_slopes, self._slopes())
+        first, last = (
+            np.average(each, weights=calm) / (each.mean() + 1e-30) for each in (before, after)
+        )
+        return bool(last > _STEEPER * first + _DEEPEST)
+
+    def two_sided(self) -> bool:
+        """Return whether the objects have parts that lie well on the substrate's other side."""
+        level, bare = self._sign * self._sample(self.level), self._sample(self.bare)
+        scatter = (np.sum(bare * level**2) / (bare.sum() + 1e-30)) ** 0.5
+        return bool(-np.percentile(level, 0.5) > _DEEPEST * self.height + 3 * scatter)
+
+    def _slopes(self) -> Array:
+        return self._sample(np.hypot(*np.gradient(self.level)))
+
     def begin(self) -> None:
         """Find on which side the objects lie, and a first substrate, with ever stiffer springs."""
         fit, curvature = self._fit, self._fit.curvature
@@ -120,18 +142,12 @@ class Substrate:
         fit.x[0] += self._hold(soft, self.bare)
         self.look()
         self._sign = -1 if self.negative() else 1
-        self._search(
-            [(soft, 1)] * self._extra()
-            + [(soft, 1.5), ((soft * _STIFF / 10) ** 0.5, 1.5), (_STIFF / 10, 1.5)]
-        )
+        self._search([(soft, 1.5), ((soft * _STIFF / 10) ** 0.5, 1.5), (_STIFF / 10, 1.5)])
 
     def renew(self) -> None:
         """Search again, after the fit has moved."""
         self.look()
-        self._search(
-            [(_STIFF / 100, 1)] * (self._extra() // 2)
-            + [(_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)]
-        )
+        self._search([(_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)])
 
     def finish(self) -> None:
         """Take away what is left, evenly from both sides, down to the period of a small cell."""
@@ -145,10 +161,6 @@ class Substrate:
             if not self._marked:
                 self._weigh(self.level, tolerance)
             fit.x[0] += self._hold(stiffness, (_MARKED if self._marked else 1) * self.bare)
-
-    def _extra(self) -> int:
-        """Return the further stages that it takes to sink to the few gaps of a crowded field."""
-        return round(6 * self._crowded)
 
     def _search(self, stages: list[tuple[float, float]]) -> None:
         """Go through stages of a stiffness, and a tolerance in units of the scatter."""
