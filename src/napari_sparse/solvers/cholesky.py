@@ -63,24 +63,10 @@ def factorise(stencil: Array) -> Callable[[Array], Array]:
 @lru_cache(4)
 def _dissect(shape: tuple[int, ...]) -> _Fronts:
     y, x = np.indices(shape).reshape(2, -1)
+    seam, parts = (y < REACH) | (x < REACH), list[tuple[Array, int]]()
     # A diagonal separator holds fewer points for its length.
-    directions = np.stack([y + x, y - x, y, x])
-    parts: list[tuple[Array, int]] = []
-
-    def cut(points: Array) -> int:
-        """Append the fronts of these points, and return how many of them are left unused."""
-        if len(points) > _LEAF:
-            sides = directions[:, points]
-            sides -= sides.sum(axis=1, keepdims=True) // len(points)
-            side = sides[np.argmin(((sides >= 0) & (sides < REACH)).sum(axis=1))]
-            children = cut(points[side < 0]) + cut(points[side >= REACH])
-            parts.append((points[(side >= 0) & (side < REACH)], children))
-        elif len(points):
-            parts.append((points, 0))
-        return int(len(points) > 0)
-
-    seam = (y < REACH) | (x < REACH)
-    parts.append((np.flatnonzero(seam), cut(np.flatnonzero(~seam))))
+    inner = _cut(np.flatnonzero(~seam), np.stack([y + x, y - x, y, x]), parts)
+    parts.append((np.flatnonzero(seam), inner))
     order = np.concatenate([points for points, _ in parts])
     rank = np.argsort(order).reshape(shape)
     neighbours = np.stack([np.roll(rank, (-a, -b), (0, 1)).ravel()[order] for a, b in OFFSETS], 1)
@@ -96,6 +82,19 @@ def _dissect(shape: tuple[int, ...]) -> _Fronts:
     own, counts = np.array([(len(points), children) for points, children in parts]).T.copy()
     starts, places = (np.r_[0, np.cumsum(each)] for each in (sizes, own * sizes))
     return _Fronts(order, neighbours, np.concatenate(members), starts, own, counts, places)
+
+
+def _cut(points: Array, directions: Array, parts: list[tuple[Array, int]]) -> int:
+    """Append the points and the children of each front, and return how many fronts stay unused."""
+    if len(points) > _LEAF:
+        sides = directions[:, points]
+        sides -= sides.sum(axis=1, keepdims=True) // len(points)
+        side = sides[np.argmin(((sides >= 0) & (sides < REACH)).sum(axis=1))]
+        children = sum(_cut(points[half], directions, parts) for half in (side < 0, side >= REACH))
+        parts.append((points[(side >= 0) & (side < REACH)], children))
+    elif len(points):
+        parts.append((points, 0))
+    return int(len(points) > 0)
 
 
 @kernel
@@ -121,11 +120,9 @@ def _factor(fronts: _Fronts, entries: Array) -> Array:
                 line, first = (rows[row], 0) if row < own else (left[row - own], own)
                 for j in range(i, len(places)):
                     line[np.uint32(places[j] - first)] += update[i, j]
+        # Rows are taken in pairs, which halves the reading. Only the upper triangle counts.
         for i in range(0, own, 2):
-            if i + 1 < own:
-                _eliminate(rows[i, i:], rows[i + 1, i:], rows, i, i)
-            else:
-                _eliminate(rows[i, i:], spare[: size - i], rows, i, i)
+            _eliminate(rows[i, i:], rows[i + 1, i:] if i + 1 < own else spare, rows, i, i)
             rows[i, i:] *= max(rows[i, i], 1e-300) ** -0.5
             if i + 1 < own:
                 line, above = rows[i + 1, i + 1 :], rows[i, i + 1 :]
@@ -133,7 +130,7 @@ def _factor(fronts: _Fronts, entries: Array) -> Array:
                     line[j] -= above[0] * above[j]
                 line *= max(line[0], 1e-300) ** -0.5
         for i in range(0, size - own, 2):
-            second = left[i + 1, i:] if own + i + 1 < size else spare[:1]
+            second = left[i + 1, i:] if own + i + 1 < size else spare
             _eliminate(left[i, i:], second, rows, own, own + i)
         unused.append((members[own:], left))
     return factor
@@ -141,7 +138,10 @@ def _factor(fronts: _Fronts, entries: Array) -> Array:
 
 @kernel
 def _eliminate(first: Array, second: Array, rows: Array, count: int, i: int) -> None:
-    """Take ``Σ rows[p, i]·rows[p, i:]``, over p < `count`, from `first`; for i + 1, from `second`."""
+    """Take ``Σ rows[p, i]·rows[p, i:]``, over p < `count`, from `first`.
+
+    `second` loses ``Σ rows[p, i + 1]·rows[p, i:]``.
+    """
     column, after = np.uint64(i), min(i + 1, rows.shape[1] - 1)
     for p in range(0, count - 3, 4):
         a, b, c, d = rows[p, i], rows[p + 1, i], rows[p + 2, i], rows[p + 3, i]

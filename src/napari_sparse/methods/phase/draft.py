@@ -43,9 +43,13 @@ def draft_run(stack: Any, settings: PhaseSettings, inputs: Values) -> Run:
     nearest = planes[np.argmin(np.abs(defocus))]
     noise = max(plane_noise(nearest, np.broadcast_to(True, nearest.shape)), 1e-4)
     back = np.zeros(basis.shape, np.float32)
-    for plane, table in zip(planes, weights * responses, strict=True):
-        plane -= 1
-        back += on_grid(table, basis) * basis.forward(plane, overwrite=True)
+    # Opposite planes have opposite filters, so a few mixtures of the planes stand for all.
+    mixtures, sizes, _ = np.linalg.svd(weights * responses, full_matrices=False)
+    for mixture in mixtures.T[sizes > 1e-9 * sizes[0]]:
+        mixed = np.einsum("k,kyx->yx", mixture.astype(np.float32), planes)
+        spectrum = basis.forward(mixed, overwrite=True)
+        spectrum *= on_grid(mixture @ (weights * responses), basis)
+        back += spectrum
     gram = np.sum(weights * responses**2, axis=0)
     measurement = Diagonal(basis, on_grid(gram**0.5, basis) ** 2, back, noise)
     pilot = measurement.pilot()

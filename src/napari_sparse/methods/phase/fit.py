@@ -30,7 +30,6 @@ from napari_sparse.solvers.nuisance import Misfit
 _HEADROOM = (5.5, 3.5, 1.6)
 # The steps of each coarse round, and the round in which the error of a single mode is measured.
 _ROUNDS, _CORRECTED = (6, 8, 8, 8), 2
-_FINE_STEPS = 2
 # The least precisions of the amplitude and of the pattern. Defocus hardly tells them apart at the
 # scale of a cell, where absorption is the likelier, and matters more.
 _LEAST_PRECISION = np.array([[0.001], [0.1]])
@@ -132,12 +131,14 @@ class Fit:
             self._descend(steps, plate=True)
 
     def finish(self, substrate: Substrate | None) -> None:
-        """Fit the detail on the camera's own grid, and leave the data's `gradient` by φ."""
-        # While detail is missing, its residual would mislead the long periods, so they are left.
+        """Fit the detail on the camera's own grid, and leave the data's `gradient` by φ.
+
+        The residual of the missing detail would mislead the long periods, so they stay as they are.
+        """
         if self.grid.step > 1:
             self._refine()
         self._linearise(corrected=False)
-        gradient = self._descend(_FINE_STEPS, plate=False)[0]
+        gradient = self._descend(1, plate=False)[0]
         self.gradient = gradient - self.grid.basis.filter(self.x[0], self._priors[0])
         if substrate:
             substrate.finish()

@@ -1,7 +1,7 @@
 """The planes that are fitted, and the two grids on which that is done.
 
 Most steps of the fit go into long periods: the margin, the substrate and the height of tall cells.
-They are taken on every second pixel, where a step costs a quarter. Detail then settles in a few.
+They are taken on every second pixel, where a step costs a quarter. Detail then takes one step.
 """
 
 from dataclasses import dataclass

@@ -35,7 +35,6 @@ class Instrument(NamedTuple):
     focus: float
     sources: tuple[float, float]
     """The smallest and the largest source that the planes leave possible."""
-    cost: float
 
 
 def identify(
@@ -69,15 +68,16 @@ def identify(
     nearest = float(levels[np.argmin(np.abs(levels - focus))])
     focus = nearest if foci and abs(nearest - focus) < _ON_A_PLANE * gap else focus
     span = np.r_[possible, radius] if width else np.array([radius])
-    return Instrument(radius, focus, (float(span.min()), float(span.max())), cost(radius, focus))
+    return Instrument(radius, focus, (float(span.min()), float(span.max())))
 
 
 def polish(
-    found: Instrument, stack: Stack, rings: Rings, optics: Optics, source: bool, foci: list[float]
+    found: Instrument, stack: Stack, rings: Rings, optics: Optics, foci: list[float]
 ) -> Instrument:
     """Return the instrument that lets the full model fit a small `stack` best.
 
     Tall cells mislead the weak-object model, and it is they that make this misfit tell.
+    The trials use every pixel, because the coarse grid has errors of its own on such cells.
     """
 
     @cache
@@ -96,22 +96,19 @@ def polish(
     first = radius, focus = found.source, found.focus
     if cost(*first) < _CLEARLY_BETTER:
         return found
-    if source and trial(*first)[1] > _LOST:
+    if trial(*first)[1] > _LOST:
         radii = _radii(optics, np.ptp(stack.defocus) / 2, rings.side)
         rivals = [(r, foci[0] if foci else 0.0) for r in radii[::-1][1:12:2].tolist()]
         radius, focus = min([first, *rivals], key=lambda at: cost(*at))
     gap = float(np.sort(np.abs(np.unique(stack.defocus) - focus))[1])
     step = max(0.1 * radius, np.pi / np.ptp(stack.defocus))
-    if source:
-        radius = _descend(lambda r: cost(r, focus), radius, step, 8 * step, _CLEARLY_BETTER)
+    radius = _descend(lambda r: cost(r, focus), radius, step, 8 * step, _CLEARLY_BETTER)
     if foci and (radius, focus) != first:
         focus = _descend(lambda f: cost(radius, f), focus, 0.06 * gap, gap / 2, _CLEARLY_BETTER)
     if foci and trial(radius, focus)[1] > _LOST:
         focus = foci[0]
     radius = min(abs(radius), optics.pupil)
-    return Instrument(
-        radius, focus, found.sources if radius == first[0] else (radius, radius), found.cost
-    )
+    return Instrument(radius, focus, found.sources if radius == first[0] else (radius, radius))
 
 
 def _radii(optics: Optics, defocus: float, side: int) -> Array:

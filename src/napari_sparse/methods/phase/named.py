@@ -119,10 +119,11 @@ class Named(Choices):
         if not self.basis.periodic:
             measurement.add(edges := edge_correction(measurement.pilot(), planes.lit))
             added += edges
+        noise = np.float32(measurement.noise)
 
         def explain(phase: Array) -> Array:
             errors = self._model(self.basis).errors(planes.intensity, phase - added)
-            return np.stack(list(errors)) * planes.seen() / np.float32(measurement.noise)
+            return np.stack(list(errors)) * planes.seen() / noise
 
         measurement.explain = explain
         return measurement

@@ -4,28 +4,23 @@ import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from napari_sparse.core.settings import Auto, NonNegative, Positive, SolverSettings, option
+from napari_sparse.core.settings import (
+    Auto,
+    NonNegative,
+    Positive,
+    SolverSettings,
+    Wavelength,
+    option,
+)
 from napari_sparse.operators.bright_field import Optics
 
-# From hard X-rays to the far infrared, in µm. Visible light in nm or in m falls outside.
-_WAVELENGTHS = (2e-5, 50.0)
 # In wavelengths. It is twenty times as fine as the best objective needs.
 _FINEST_PIXEL = 0.008
 _MOST_PLANES = 4096
 # The sine of the widest ray that any objective takes, and the index of immersion oil.
 _WIDEST_RAY, _OIL = 0.96, 1.518
-
-
-def _in_micrometres(value: float) -> float:
-    if _WAVELENGTHS[0] <= value <= _WAVELENGTHS[1]:
-        return value
-    unit, factor = ("nanometres", 1e-3) if value > 1 else ("metres", 1e6)
-    raise ValueError(
-        f"The wavelength {value:g} seems to be in {unit}. "
-        f"Give it in micrometres (µm): {value * factor:g}."
-    )
 
 
 def _from_range(value: Any) -> Any:
@@ -45,7 +40,6 @@ def _from_range(value: Any) -> Any:
     return tuple(np.linspace(first, last, count).round(9).tolist())
 
 
-Wavelength = Annotated[Positive, AfterValidator(_in_micrometres)]
 Distance = Annotated[float, Field(ge=-1e9, le=1e9)]
 Distances = Annotated[tuple[Distance, ...], Field(max_length=_MOST_PLANES)]
 Levels = Annotated[

@@ -113,11 +113,12 @@ class Substrate:
 
     def tilts(self) -> bool:
         """Return whether holding it has tilted the calm regions, which are then not one level."""
-        calm, (before, after) = self._sample(self.calm), (self._first_slopes, self._slopes())
+        self.look()
+        calm, before, after = self._sample(self.calm), self._first_slopes, self._slopes()
         first, last = (
             np.average(each, weights=calm) / (each.mean() + 1e-30) for each in (before, after)
         )
-        return bool(last > _STEEPER * first + _DEEPEST)
+        return bool(last > _STEEPER * max(first, _FLATTER))
 
     def two_sided(self) -> bool:
         """Return whether the objects have parts that lie well on the substrate's other side."""
@@ -147,7 +148,9 @@ class Substrate:
     def renew(self) -> None:
         """Search again, after the fit has moved."""
         self.look()
-        self._search([(_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)])
+        # Soft springs let the substrate of a crowded field sink to its few gaps.
+        sinking = [(_STIFF / 100, 1.0)] * round(3 * self._crowded)
+        self._search([*sinking, (_STIFF / 10, 1.5), (_STIFF, 1.5), (_STIFF, 2)])
 
     def finish(self) -> None:
         """Take away what is left, evenly from both sides, down to the period of a small cell."""
