@@ -43,17 +43,10 @@ def test_filtered_steps_reach_the_same_minimum_sooner(rng):
     problem = y, operator, [Term(3, 2, "nuclear")], 2.0, 0, weights
     basis = Mirrored(GRID)
     symbol = sum(4 * np.sin(np.pi * f) ** 2 for f in basis.frequencies()) ** 2
-    filtered = FilteredPrimalDual(*problem, basis=basis, symbol=symbol, threshold=0.5)
+    filtered = FilteredPrimalDual(*problem, basis=basis, symbol=symbol)
     exact = DualFista(*problem).solve(8000).estimate
     plain, quick = (
         np.std(run.solve(100).estimate - exact) for run in (DualFista(*problem), filtered)
     )
     assert quick < 0.7 * plain
     assert np.std(filtered.solve(2000).estimate - exact) < 0.01
-
-
-def test_warm_start_saves_steps():
-    y = random_array((2, *GRID))
-    first, second = (DualFista(y, OPERATOR, [Term(2, 2, "nuclear")], TAU, 1e-4) for _ in range(2))
-    second.warm_start(first.solve(500))
-    assert second.solve(500).iterations < first.iterations / 4

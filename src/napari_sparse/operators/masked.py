@@ -13,6 +13,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.core.scratch import aligned_zeros
 from napari_sparse.core.threads import over_slabs
 
 Offset = tuple[int, ...]
@@ -46,6 +47,14 @@ def shifted(array: Array, offset: Offset, periodic: Sequence[bool] = ()) -> Arra
         if step and not (periodic and periodic[axis]):
             out.swapaxes(0, axis)[slice(-step, None) if step > 0 else slice(-step)] = 0
     return out
+
+
+def second_differences(values: Array, inside: Array, ndim: int) -> Iterator[tuple[Array, Array]]:
+    """Yield those of each channel along the last `ndim` axes, and where their taps are inside."""
+    for unit in np.eye(inside.ndim, dtype=int)[-ndim:]:
+        ahead, behind = tuple(unit), tuple(-unit)
+        bend = shifted(values, (0, *ahead)) - 2 * values + shifted(values, (0, *behind))
+        yield bend, inside & shifted(inside, ahead) & shifted(inside, behind)
 
 
 class MaskedDifferences:
@@ -185,7 +194,7 @@ def _apply(
     back: bool,
     out: Array,
 ) -> None:
-    sums = np.empty(len(out) * RUN, np.float32)
+    sums = aligned_zeros(len(out) * RUN, np.float32)
     for first in range(start * RUN, stop * RUN, RUN):
         sums[:] = 0
         add_taps(source, taps, weights, gates, back, first, RUN, sums)

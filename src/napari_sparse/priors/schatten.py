@@ -16,6 +16,7 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.vectors import inlined
 
 Norm = Literal["nuclear", "frobenius", "spectral"]
 
@@ -40,8 +41,8 @@ def project_dual(matrices: Array, norm: Norm, radius: float) -> Array:
     """Project each matrix on the ball of the dual of `norm`: spectral for nuclear, and so on."""
     flat = _flatten(matrices)
     out = np.empty_like(flat)
-    blocks = -(-flat.shape[-1] // BLOCK)
-    over_slabs(_project_all, blocks, flat.size, flat, CODES[norm], np.float32(radius), out)
+    blocks, radii = -(-flat.shape[-1] // BLOCK), np.full(BLOCK, radius, np.float32)
+    over_slabs(_project_all, blocks, flat.size, flat, CODES[norm], radii, out)
     return out.reshape(matrices.shape)
 
 
@@ -81,13 +82,13 @@ def _measure_all(start: int, stop: int, matrices: Array, norm: int, out: Array) 
 
 @kernel
 def _project_all(
-    start: int, stop: int, matrices: Array, norm: int, radius: float, out: Array
+    start: int, stop: int, matrices: Array, norm: int, radii: Array, out: Array
 ) -> None:
     rows, columns, _ = matrices.shape
     block, work = np.zeros(rows * columns * BLOCK, np.float32), np.zeros(SCRATCH, np.float32)
     for first in range(start * BLOCK, stop * BLOCK, BLOCK):
         count = _load(matrices, first, block)
-        project_block(block, rows, columns, norm, radius, work)
+        project_block(block, rows, columns, norm, radii, work)
         for entry in range(rows * columns):
             source, target = block[entry * BLOCK :], out[entry // columns, entry % columns, first:]
             for i in range(count):
@@ -107,17 +108,19 @@ def measure_block(block: Array, rows: int, columns: int, norm: int, work: Array)
 
 @kernel
 def project_block(
-    block: Array, rows: int, columns: int, norm: int, radius: float, work: Array
+    block: Array, rows: int, columns: int, norm: int, radii: Array, work: Array
 ) -> None:
-    """Project a block's matrices, in place, on the ball of the dual of `norm`."""
+    """Project a block's matrices, in place, on balls of the dual of `norm`, one radius each."""
     if norm == FROBENIUS or min(rows, columns) == 1:
         rows, columns, norm = rows * columns, 1, NUCLEAR
     _orthogonalise(block, rows, columns, work)
     if norm == SPECTRAL:
-        _shrink_to_sum(work, radius)
+        _shrink_to_sum(work, radii)
     else:
-        for i in range(_SIGMA, _SIGMA + columns * BLOCK):
-            work[i] = min(_ONE, radius / (work[i] + _TINY))
+        for column in range(columns):
+            sigma = work[_SIGMA + column * BLOCK :]
+            for i in range(BLOCK):
+                sigma[i] = min(_ONE, radii[i] / (sigma[i] + _TINY))
     for entry in range(rows * columns):
         values, factor = block[entry * BLOCK :], work[_SIGMA + entry % columns * BLOCK :]
         for i in range(BLOCK):
@@ -128,12 +131,13 @@ def project_block(
         _reflect(block, rows, work)
 
 
-@kernel
-def _shrink_to_sum(work: Array, radius: float) -> None:
+@inlined
+def _shrink_to_sum(work: Array, radii: Array) -> None:
     """Replace singular values by the factors that project them on the ℓ₁ ball."""
     for i in range(BLOCK):
         a, b, c = work[_SIGMA + i], work[_SIGMA + BLOCK + i], work[_SIGMA + 2 * BLOCK + i]
-        excess, least = a + b + c - radius, min(a, min(b, c))
+        radius, least = radii[i], min(a, min(b, c))
+        excess = a + b + c - radius
         cut = max(max(a, max(b, c)) - radius, max((excess - least) / _TWO, excess / _THREE))
         cut = max(cut, _ZERO)
         work[_SIGMA + i] = max(a - cut, _ZERO) / (a + _TINY)
@@ -141,7 +145,7 @@ def _shrink_to_sum(work: Array, radius: float) -> None:
         work[_SIGMA + 2 * BLOCK + i] = max(c - cut, _ZERO) / (c + _TINY)
 
 
-@kernel
+@inlined
 def _orthogonalise(block: Array, rows: int, columns: int, work: Array) -> None:
     """Rotate the columns until they are orthogonal, and store their lengths."""
     if columns > 2:
@@ -165,7 +169,7 @@ def _orthogonalise(block: Array, rows: int, columns: int, work: Array) -> None:
         work[i] = np.sqrt(work[i])
 
 
-@kernel
+@inlined
 def _dot(block: Array, rows: int, columns: int, first: int, second: int, out: Array) -> None:
     for i in range(BLOCK):
         out[i] = 0
@@ -208,7 +212,7 @@ def _find_reflection(work: Array) -> None:
         work[_BASIS + 2 * BLOCK + i] = z * unit
 
 
-@kernel
+@inlined
 def _reflect(block: Array, rows: int, work: Array) -> None:
     for row in range(rows):
         a = block[3 * row * BLOCK :]
@@ -233,7 +237,7 @@ def _find_turn(work: Array) -> None:
         work[_TURN + i], work[_TURN + BLOCK + i] = cosine, tangent * cosine
 
 
-@kernel
+@inlined
 def _turn(block: Array, rows: int, columns: int, work: Array, direction: float) -> None:
     for row in range(rows):
         a = block[row * columns * BLOCK :]

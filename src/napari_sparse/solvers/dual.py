@@ -14,8 +14,10 @@ method of Chambolle and Pock (2011), with the stride h:
 
     p ← P(p + L·x̄/(B·h)),    x ← (x − h·Lᵀp + (h/τ)·w·y)/(1 + (h/τ)·w),    x̄ ← 2x − x′.
 
-Both stop on the duality gap, ``τ·(Σ s·‖Lx‖ − ⟨p, Lx⟩)``, as a share of the objective. It bounds how
-far the objective is above its minimum.
+Once x̄ is set, p and x each go on to a multiple of their move (Condat 2013).
+
+Both methods stop on the duality gap, ``τ·(Σ s·‖Lx‖ − ⟨p, Lx⟩)``, as a share of the objective. It
+bounds how far the objective is above its minimum.
 """
 
 import math
@@ -41,10 +43,14 @@ _ROUNDING = 1e-7
 # The primal-dual method's primal step, found by trial: a part in proportion to τ, and a part
 # that keeps points of weight 0 moving when τ is small.
 _PACE, _PACE_UNMEASURED = 0.15, 0.005
+# Below 2, that method converges, and the sooner the nearer to it.
+_RELAXATION = 1.8
 # That method's duality gap counts the descent of its last step this many times over.
 _STEPS_LEFT, _FILTERED_STEPS_LEFT = 20, 4
 # Beyond these values of τ the filtered step gives the same result, but for rounding.
 _LEAST_PULL, _MOST_PULL = 1e-6, 1e4
+# τ over the filtered step's penalty, a length on the scale of Lx.
+_THRESHOLD = 0.7
 
 
 class Term(NamedTuple):
@@ -100,26 +106,23 @@ class DualFista(Run):
         self._radii = np.array([term.weight for term in terms], np.float32)
         self._x = np.array(data if start is None else start, np.float32).reshape(self._y.shape)
         self._ahead = self._x.copy()
-        self._p, self._older = np.zeros((2, len(operator.rows), self._y.shape[1]), np.float32)
+        self._p = np.zeros((len(operator.rows), self._y.shape[1]), np.float32)
+        # The primal-dual method has no momentum, and updates p in place.
+        self._older = self._p if self._weights.size else np.zeros_like(self._p)
         self._t, self._momentum, self._age = 1.0, 0.0, 0
+        self._relaxation = _RELAXATION if self._weights.size else 1.0
 
     @property
     def estimate(self) -> Array:
         """The primal solution that goes with the present dual one."""
         return self._x.reshape(-1, *self._operator.grid)
 
-    def warm_start(self, previous: Run) -> None:
-        """Copy the dual variable of a run of the same shape."""
-        if isinstance(previous, DualFista) and previous._p.shape == self._p.shape:
-            self._p[...] = previous._p
-            self._retune(self.tau)
-
     def _retune(self, previous: float) -> None:
         # With a larger τ, keeping τ·p keeps x; with a smaller one, keeping p keeps it feasible.
         if previous < self.tau:
             self._p *= previous / self.tau
         self._t, self._momentum, self._age = 1.0, 0.0, 0
-        self._move_primal(0.0)
+        self._move_primal(0.0, 1.0)
 
     def _advance(self) -> float:
         over_slabs(
@@ -133,16 +136,17 @@ class DualFista(Run):
             self._strength,
             np.float32(1 / (self._bound * self._stride())),
             np.float32(self._momentum),
+            np.float32(self._relaxation),
             self._p,
             self._older,
         )
         self._p, self._older = self._older, self._p
         if self._weights.size:
-            descent = self._move_primal(1.0)
+            descent = self._move_primal(1.0, self._relaxation)
         else:
             t, self._t = self._t, (1 + math.sqrt(1 + 4 * self._t**2)) / 2
             self._momentum = (t - 1) / self._t
-            descent = self._move_primal(self._momentum)
+            descent = self._move_primal(self._momentum, 1.0)
         self._age += 1
         if (self._age - 1) % _MEASURE_EVERY:
             return self.residual
@@ -155,29 +159,25 @@ class DualFista(Run):
             return tau
         return (_PACE * min(tau, 1.0) + _PACE_UNMEASURED) / math.sqrt(self._bound)
 
-    def _move_primal(self, overshoot: float) -> float:
+    def _move_primal(self, overshoot: float, relaxation: float) -> float:
         """Update x and the point ahead of it, and return how far that lowers the objective."""
         stride = self._stride()
-        return (
-            self.tau
-            / stride
-            * sum(
-                over_slabs(
-                    descend,
-                    -(-self._y.shape[1] // RUN),
-                    self._p.size,
-                    self._p,
-                    *self._operator.tables,
-                    self._y,
-                    self._weights,
-                    np.float32(stride),
-                    np.float32(stride / max(self.tau, _SMALLEST_TAU)),
-                    np.float32(overshoot),
-                    self._x,
-                    self._ahead,
-                )
-            )
+        moves = over_slabs(
+            descend,
+            -(-self._y.shape[1] // RUN),
+            self._p.size,
+            self._p,
+            *self._operator.tables,
+            self._y,
+            self._weights,
+            np.float32(stride),
+            np.float32(stride / max(self.tau, _SMALLEST_TAU)),
+            np.float32(overshoot),
+            np.float32(relaxation),
+            self._x,
+            self._ahead,
         )
+        return self.tau / stride * relaxation * sum(moves)
 
     def _duality_gap(self, descent: float) -> float:
         """Return it as a share of the objective, which the last step lowered by about `descent`."""
@@ -210,12 +210,12 @@ class FilteredPrimalDual(DualFista):
 
         p ← P(p + (ρ/τ)·L·x̄),    x ← x − M⁻¹·(w·(x − y) + τ·Lᵀp),    x̄ ← 2x − x′.
 
-    The penalty ρ is τ over `threshold`, a length on the scale of Lx.
+    The penalty ρ is in proportion to τ.
     """
 
-    def __init__(self, *arguments: Any, basis: Basis, symbol: Array, threshold: float) -> None:
+    def __init__(self, *arguments: Any, basis: Basis, symbol: Array) -> None:
         super().__init__(*arguments)
-        self._basis, self._symbol, self._threshold = basis, symbol, threshold
+        self._basis, self._symbol = basis, symbol
         self._response: Array | None = None
 
     def _retune(self, previous: float) -> None:
@@ -223,15 +223,13 @@ class FilteredPrimalDual(DualFista):
         super()._retune(previous)
 
     def _stride(self) -> float:
-        return self._threshold / self._bound
+        return _THRESHOLD / self._bound
 
-    def _move_primal(self, overshoot: float) -> float:
+    def _move_primal(self, overshoot: float, relaxation: float) -> float:
         # Even at τ = 0 the prior must fill the points of weight 0.
         tau = min(max(self.tau, _LEAST_PULL), _MOST_PULL)
         if self._response is None:
-            self._response = 1 / (
-                self._weights.max() + np.float32(tau / self._threshold) * self._symbol
-            )
+            self._response = 1 / (self._weights.max() + np.float32(tau / _THRESHOLD) * self._symbol)
         slope = self._operator.adjoint(self._p).reshape(self._x.shape)
         slope *= tau
         np.subtract(self._x, self._y, out=self._ahead)
@@ -240,7 +238,8 @@ class FilteredPrimalDual(DualFista):
         move = self._basis.filter(slope.reshape(self.estimate.shape), self._response).reshape(
             slope.shape
         )
-        self._x -= move
-        np.multiply(move, -overshoot, out=self._ahead)
+        np.multiply(move, -1 - overshoot, out=self._ahead)
         self._ahead += self._x
+        move *= relaxation
+        self._x -= move
         return inner(move, slope) / _STEPS_LEFT * _FILTERED_STEPS_LEFT

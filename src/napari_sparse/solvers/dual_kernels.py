@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.core.scratch import aligned_zeros
 from napari_sparse.operators.masked import RUN, add_taps
 from napari_sparse.priors.schatten import BLOCK, SCRATCH, measure_block, project_block
 
@@ -12,11 +13,12 @@ CONSTRAINT = -1
 
 
 @kernel
-def _scale(block: Array, factors: Array, divide: bool) -> None:
-    for start in range(0, len(block), BLOCK):
-        values = block[start:]
-        for i in range(len(factors)):
-            values[i] = values[i] / factors[i] if divide else values[i] * factors[i]
+def _weigh(weight: float, strength: Array, out: Array) -> None:
+    """Write a term's weight at each point of a block; `strength` may be empty."""
+    for i in range(BLOCK):
+        out[i] = weight
+    for i in range(len(strength)):
+        out[i] *= strength[i]
 
 
 @kernel
@@ -32,12 +34,14 @@ def ascend(
     strength: Array,
     step: float,
     momentum: float,
+    relaxation: float,
     p: Array,
     older: Array,
 ) -> None:
-    """Overwrite `older` with the projection of ``p + momentum·(p − older) + step·Lx``."""
-    block, work = np.empty(len(p) * BLOCK, np.float32), np.zeros(SCRATCH, np.float32)
-    scaled = weights * step
+    """Overwrite `older` with p, relaxed towards ``P(p + momentum·(p − older) + step·Lx)``."""
+    block, work = aligned_zeros(len(p) * BLOCK, np.float32), aligned_zeros(SCRATCH, np.float32)
+    further = relaxation - np.float32(1)
+    scaled, local = weights * step, aligned_zeros(BLOCK, np.float32)
     for first in range(start * BLOCK, stop * BLOCK, BLOCK):
         at, count = np.uint64(first), np.uint64(min(BLOCK, p.shape[1] - first))
         for row in range(len(p)):
@@ -47,19 +51,17 @@ def ascend(
             for i in range(count, np.uint64(BLOCK)):
                 block[here + i] = 0
         add_taps(x, taps, scaled, gates, False, first, BLOCK, block)
-        local = strength[first : first + BLOCK]
-        _scale(block, local, True)
         offset = 0
         for term in range(len(terms)):
             rows, columns, norm = terms[term, 0], terms[term, 1], terms[term, 2]
             if norm != CONSTRAINT:
-                project_block(block[offset:], rows, columns, norm, radii[term], work)
+                _weigh(radii[term], strength[first : first + BLOCK], local)
+                project_block(block[offset:], rows, columns, norm, local, work)
             offset += rows * columns * BLOCK
-        _scale(block, local, False)
         for row in range(len(p)):
             here = np.uint64(row * BLOCK)
             for i in range(count):
-                older[row, at + i] = block[here + i]
+                older[row, at + i] = block[here + i] + further * (block[here + i] - p[row, at + i])
 
 
 @kernel
@@ -75,12 +77,14 @@ def descend(
     stride: float,
     pull: float,
     overshoot: float,
+    relaxation: float,
     x: Array,
     ahead: Array,
 ) -> float:
     """Update x and x̄, which is `ahead`, and return the squared length of the move."""
-    back = np.empty(len(x) * RUN, np.float32)
+    back = aligned_zeros(len(x) * RUN, np.float32)
     one, total = np.float32(1), 0.0
+    further = relaxation - one
     for first in range(start * RUN, stop * RUN, RUN):
         back[:] = 0
         add_taps(p, taps, weights, gates, True, first, RUN, back)
@@ -97,7 +101,7 @@ def descend(
             moved = np.float32(0)
             for i in range(len(now)):
                 change = new[i] - now[i]
-                now[i], beyond[i] = new[i], new[i] + overshoot * change
+                now[i], beyond[i] = new[i] + further * change, new[i] + overshoot * change
                 moved += change * change
             total += float(moved)
     return total
@@ -117,8 +121,9 @@ def measure(
     p: Array,
 ) -> tuple[float, float, float]:
     """Return the prior's value, ⟨p, Lx⟩ and the squared violation of the constraints."""
-    block, work = np.empty(len(p) * BLOCK, np.float32), np.zeros(SCRATCH, np.float32)
+    block, work = aligned_zeros(len(p) * BLOCK, np.float32), aligned_zeros(SCRATCH, np.float32)
     prior = paired = violation = 0.0
+    local = aligned_zeros(BLOCK, np.float32)
     for first in range(start * BLOCK, stop * BLOCK, BLOCK):
         block[:] = 0
         add_taps(x, taps, weights, gates, False, first, BLOCK, block)
@@ -135,7 +140,7 @@ def measure(
                 violation += float(square) * (norm == CONSTRAINT)
             if norm != CONSTRAINT:
                 measure_block(block[row * BLOCK :], rows, columns, norm, work)
-                _scale(work[:BLOCK], strength[first : first + BLOCK], False)
-                prior += float(radii[term] * work[:BLOCK].sum())
+                _weigh(radii[term], strength[first : first + BLOCK], local)
+                prior += float(np.sum(local * work[:BLOCK]))
             row += rows * columns
     return prior, paired, violation

@@ -188,8 +188,7 @@ class SplinePreconditioner:
         splines = [np.ones(1)] * mass.ndim
         spacing = 1
         while max(mass.shape) > 6:
-            up = [_refinement(length) for length in mass.shape]
-            down = [matrix.T.tocsr() for matrix in up]
+            down, up = zip(*map(_refinement, mass.shape), strict=True)
             mask = np.zeros(4 * spacing + 1)
             mask[::spacing] = _CUBIC
             splines = [
@@ -215,14 +214,14 @@ def _shortfall(mass: Array, full: Array | float, bending: Array) -> Array:
     return np.where(present > 0, np.maximum(gain, 0), 0).astype(np.float32)
 
 
-def _refinement(length: int) -> scipy.sparse.csr_array:
-    """Return the matrix that samples cubic B-splines of twice the spacing; short axes are kept."""
-    if length <= 6:
-        return scipy.sparse.eye_array(length, dtype=np.float32, format="csr")
-    knots = np.arange(-2, length + 2, 2)
-    padded = np.pad(_CUBIC, 1)
-    distance = np.clip(np.arange(length)[:, None] - knots, -3, 3)
-    return scipy.sparse.csr_array(padded[distance + 3].astype(np.float32))
+@lru_cache(maxsize=64)
+def _refinement(length: int) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+    """Return Pᵀ and P, which samples cubic B-splines of twice the spacing; short axes are kept."""
+    distance = np.clip(np.arange(length)[:, None] - np.arange(-2, length + 2, 2), -3, 3)
+    up = np.pad(_CUBIC, 1)[distance + 3] if length > 6 else np.eye(length)
+    return scipy.sparse.csr_array(up.T, dtype=np.float32), scipy.sparse.csr_array(
+        up, dtype=np.float32
+    )
 
 
 @lru_cache(maxsize=16)

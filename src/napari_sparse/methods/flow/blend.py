@@ -107,6 +107,7 @@ class Blended(Run):
         share = np.abs(blend.shares[: 1 + field.gaps.any()]).max(axis=0).clip(0.25, 1)
         self._slack = np.where(np.arange(len(MEMBERS)) < SPLINE_1, _SLACK / share, 1).tolist()
         self._members: dict[int, Run] = {}
+        self._sum: Array | None = None
         for index, member in enumerate(MEMBERS):
             fills = field.gaps.any() and blend.shares[1, index]
             if fills or blend.shares[0, index]:
@@ -127,6 +128,11 @@ class Blended(Run):
     @property
     def estimate(self) -> Array:
         """The weighted sum."""
+        if self._sum is None:
+            self._sum = self._summed()
+        return self._sum
+
+    def _summed(self) -> Array:
         total, gaps = np.zeros_like(self._field.values), self._field.gaps
         for index, run in self._members.items():
             total += (
@@ -135,12 +141,6 @@ class Blended(Run):
         trend, level = total[:, gaps].clip(*self._range), self._field.values[:, gaps]
         total[:, gaps] = level + self._fade * (trend - level)
         return self._less_divergent(total) if self._field.has_divergence else total
-
-    def warm_start(self, previous: Run) -> None:
-        """Pass on the state of the members that both runs have."""
-        if isinstance(previous, Blended):
-            for index in self._members.keys() & previous._members.keys():
-                self._members[index].warm_start(previous._members[index])
 
     def _less_divergent(self, total: Array) -> Array:
         field = self._field
@@ -156,10 +156,12 @@ class Blended(Run):
         return out
 
     def _retune(self, previous: float) -> None:
+        self._sum = None
         for index, run in self._members.items():
             run.tau = self._blend.tau(index, self.tau)
 
     def _advance(self) -> float:
+        self._sum = None
         for run in self._members.values():
             if not run.converged:
                 run.step()

@@ -27,8 +27,6 @@ _FILL_TAU, _FILL_TOL, _FILL_STEPS = 0.01, 3e-3, 200
 _GUIDE_TOL, _GUIDE_STEPS = 0.01, 150
 # An adaptive prior has half its strength where its guide varies by this many noise levels.
 _EDGE = 0.5
-# Of the field's variation: the threshold of the filtered steps.
-_THRESHOLD = 0.7
 
 
 @dataclass(frozen=True)
@@ -56,10 +54,6 @@ class Prior:
     div_weight: float = 1.0
     curl_weight: float = 1.0
     incompressible: bool = False
-
-    def __str__(self) -> str:
-        order = f" of order {self.order}" if self.name == "smooth" else ""
-        return f"{'adaptive ' * self.adaptive}{self.name}{order}"
 
     def tau_unit(self, speed: float, length: float) -> float:
         """Return the τ, in the data's units, that is 1 for a field of unit scale and spacing."""
@@ -110,10 +104,7 @@ class Prior:
             factor**2 * math.prod(line**n for line, n in zip(lines, orders, strict=True))
             for orders, factor in field.derivatives(2) + field.time_derivatives(2)
         )
-        threshold = _THRESHOLD
-        return FilteredPrimalDual(
-            *arguments, basis=basis, symbol=np.asarray(symbol, np.float32), threshold=threshold
-        )
+        return FilteredPrimalDual(*arguments, basis=basis, symbol=np.asarray(symbol, np.float32))
 
     def _terms(self, field: Field) -> tuple[list[Row], list[Term]]:
         if self.name == "div-curl":
