@@ -32,6 +32,8 @@ _WORTHWHILE = 0.01
 _CHANCE, _CHANCE_IF_NEGATIVE = 8.0, 60.0
 # A small negative share undoes another member's bias; a large one means a wrong noise model.
 _LEAST_SHARE = -0.6
+# A steeper filter harms the flow less, and so does best with this many times the τ.
+_STIFFER = 3.0
 # Fewer gaps than this share of the vectors do not repay shares of their own.
 _FEW_GAPS = 0.02
 # The deepest gap that each member may fill: sparse priors are slow to cross a wide one, and
@@ -41,12 +43,13 @@ _DEEPEST = np.array([8, 8, 8, np.inf, np.inf, 16, 4, 8, np.inf])
 
 def choose_blend(field: Field) -> Blend:
     """Tune each member, and find the shares. The result suits τ equal to the noise level."""
-    part, alone = sample(field), field.process is not None and not field.time_weight
+    alone = field.process is not None and not field.time_weight
     alone = alone and not walls(field.values, field.weights, field.window).any()
     if alone and field.window > 1:
         # There is no wall for a sparse prior to keep, and correlated noise makes risks uncertain.
         only = np.eye(len(MEMBERS))[EDDIES]
         return Blend(only, np.array([only, only]), np.zeros(2))
+    part = sample(field)
     trials = Trials(part if field.process else part.near_data)
     taus, answers = _tune_members(trials, splines=not alone)
     shares = _stein_shares(trials, answers)
@@ -67,23 +70,37 @@ def choose_blend(field: Field) -> Blend:
 
 
 def _tune_members(trials: Trials, *, splines: bool) -> tuple[Array, dict[int, Any]]:
+    """Return each member's τ, and the answers of those that were tried.
+
+    A spline of a higher order is tried only while the last one is the best member so far.
+    """
     taus, field = np.zeros(len(MEMBERS)), trials.field
     answers: dict[int, Any] = {}
-    wanted = [NUCLEAR, EDGES, CURVES, *[SPLINE_1, SPLINE_2, SPLINE_3, SPLINE_4] * splines]
-    for index in wanted + [EDDIES] * (field.process is not None):
+    risks: dict[int, float] = {}
+
+    def tune(index: int, start: float | None = None, *, fixed: bool = True) -> bool:
+        """Return whether the member is now the best."""
         checkpoint("Comparing ways to smooth")
-        member = MEMBERS[index]
-        start = field.noise if index == EDDIES else member.typical_tau(field)
-        if index == SPLINE_4 and min(answers, key=lambda i: trials.risk(answers[i])) != SPLINE_3:
-            continue
-        if member.order > 2:
-            # The same cut-off frequency as one order lower.
-            start = max(taus[index - 1] ** (member.order / (member.order - 1)), taus[index - 1] / 8)
+        start = MEMBERS[index].typical_tau(field) if start is None else start
+        found, answers[index] = trials.tune(MEMBERS[index], start, fixed=fixed)
+        taus[index], risks[index] = found.value, trials.risk(answers[index])
+        return risks[index] <= min(risks.values())
+
+    def stiffer(index: int) -> float:
+        """Return the τ of the next order that has the same cut-off frequency, or a little lower."""
+        return float(_STIFFER * taus[index] ** (1 + 1 / MEMBERS[index].order))
+
+    tune(NUCLEAR)
+    if splines:
+        tune(SPLINE_1)
+        if tune(SPLINE_2, fixed=False) and tune(SPLINE_3, stiffer(SPLINE_2), fixed=False):
+            tune(SPLINE_4, stiffer(SPLINE_3), fixed=False)
+    if SPLINE_4 not in answers:
         # Adaptive nuclear TV changes little around its best τ, about twice the typical one.
-        start *= 1 + (index == EDGES)
-        fixed = index in (NUCLEAR, EDGES, SPLINE_1, EDDIES)
-        found, answers[index] = trials.tune(member, start, fixed=fixed)
-        taus[index] = found.value
+        tune(EDGES, 2 * MEMBERS[EDGES].typical_tau(field))
+    tune(CURVES, fixed=False)
+    if field.process is not None:
+        tune(EDDIES, field.noise)
     return taus, answers
 
 

@@ -18,7 +18,7 @@ from napari_sparse.solvers.run import Run
 from napari_sparse.tuning.measurement import Measurement
 from napari_sparse.tuning.noise.vectors import noisy_points
 from napari_sparse.tuning.risk import Stein, solve_in_step
-from napari_sparse.tuning.samples import fitting_shape
+from napari_sparse.tuning.samples import fitting_shape, typical_boxes
 from napari_sparse.tuning.search import Found, search
 
 # Automatic choices are made on about this many vectors, in at most so many times as many grid
@@ -114,9 +114,9 @@ def predict(prior: Prior, field: Field, tau: float) -> Array:
 
 
 def sample(field: Field, budget: int = _SAMPLE) -> Field:
-    """Return the field, or where it is large the part of it that has most detail.
+    """Return the field, or where it is large a part of it that is typical of its detail.
 
-    That is where priors differ: the fast core of a wide vessel would hide that it has walls.
+    Detail is where priors differ: the fast core of a wide vessel would hide that it has walls.
     """
     budget = int(budget * min(field.domain.size / np.count_nonzero(field.weights), _SPARSEST))
     if field.domain.size <= budget:
@@ -125,17 +125,11 @@ def sample(field: Field, budget: int = _SAMPLE) -> Field:
     size = fitting_shape(
         (min(shape[0], _SAMPLE_FRAMES), *shape[1:]) if field.series else shape, budget
     )
-    if "detail" not in field.shared:
-        space = range(-len(field.steps), 0)
-        smooth = ndimage.uniform_filter(field.values, 5, axes=space)
-        smooth -= ndimage.uniform_filter(smooth, 9, axes=space)
-        field.shared["detail"] = np.einsum("c...,c...->...", smooth, smooth) + 1e-9
-    activity = ndimage.uniform_filter(
-        field.shared["detail"] * (field.weights > 0), size, mode="constant"
-    )
-    centre = np.unravel_index(activity.argmax(), activity.shape)
-    corner = np.clip(centre - np.array(size) // 2, 0, np.subtract(activity.shape, size))
-    return field.crop(tuple(slice(low, low + n) for low, n in zip(corner, size, strict=True)))
+    space = range(-len(field.steps), 0)
+    smooth = ndimage.uniform_filter(field.values, 5, axes=space)
+    smooth -= ndimage.uniform_filter(smooth, 9, axes=space)
+    detail = np.where(field.weights > 0, np.einsum("c...,c...->...", smooth, smooth), np.nan)
+    return field.crop(typical_boxes(shape, detail.__getitem__, size)[0])
 
 
 def folds(field: Field, depth: float) -> Iterator[tuple[Field, Array]]:
