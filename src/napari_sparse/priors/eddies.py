@@ -8,14 +8,18 @@ divergence; sources, whose velocity is along it; and the component across a ster
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.fft
 
 from napari_sparse.core.arrays import Array
 
 SIZES = 0.7 * 1.5 ** np.arange(8)
 """In shortest steps. Neighbours overlap enough for their sum to follow any power law."""
+BANDS = (slice(0, 2), slice(2, 4), slice(4, 6), slice(6, 8))
+"""The sizes that share a gain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,73 @@ class Spectrum:
     noise: Array
     window: float = 1.0
     mixture: tuple[float, ...] = (0.0, 0.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """The statistics of a plane, or of a stack of them, in the symbols of `solvers.kriging`.
+
+    Attributes
+    ----------
+    spectrum
+        Cᵍ, H and R.
+    gains
+        aᵍ, shaped ``(bands, *grid)``.
+    level
+        s.
+    excess
+        V, in units of the noise's variance at s = 1.
+    """
+
+    spectrum: Spectrum
+    gains: Array
+    level: Array
+    excess: Array
+
+    def crop(self, box: tuple[slice | int, ...]) -> Self:
+        """Return the statistics of a part."""
+        return type(self)(self.spectrum, self.gains[:, *box], self.level[box], self.excess[box])
+
+
+class Filters(NamedTuple):
+    """The spectra of H, of the noise that windows share, and of Lᵍ = amplitudes·directions."""
+
+    window: Array
+    shared: Array
+    amplitudes: Array
+    """Each twice in a row, for the real and the imaginary part."""
+    directions: Array
+    analysis: Array
+    """The conjugate directions times H."""
+    tables: Array
+    """The covariance of each band and of the shared noise, as `solvers.neighbours` takes it."""
+
+
+@lru_cache(maxsize=2)
+def filters(spectrum: Spectrum, shape: tuple[int, int], steps: tuple[float, ...]) -> Filters:
+    """Return the filters that give a periodic grid of `shape` this spectrum."""
+    count, profiles = len(spectrum.noise), eddy_profiles(shape, steps)
+    powers = np.array([np.tensordot(spectrum.eddies[:, b], profiles[b], 1) for b in BANDS])
+    # Smaller numbers would leave the range in which single precision is fast.
+    amplitudes = np.sqrt(powers * (powers > 1e-20)).astype(np.float32).repeat(2, axis=-1)
+    directions = eddy_directions(shape, steps, count)
+    window = window_response(shape, spectrum.window)
+    sorts = [shared_noise(shape, spectrum.window, power) for power in (1, 2)]
+    shared = np.multiply.outer(spectrum.noise, np.tensordot(spectrum.mixture[:2], sorts, 1))
+    # The entries aa, ab and bb of each pair; that between the third component and its copy is 0.
+    first, second = np.array([[0, 0, 1, 2, 0, 2], [0, 1, 1, 2, 2, 2]])[:, : 3 * count - 3]
+    products = (directions[:, first] * directions[:, second].conj()).real * window**2
+    bands = np.einsum("gkyx,keyx->geyx", powers, products)
+    tables = scipy.fft.irfft2([*bands, shared[first] * (first == second)[:, None, None]], shape)
+    tables = tables.reshape(len(tables), -1, 3, *shape).transpose(1, 3, 4, 0, 2)
+    return Filters(
+        window.astype(np.complex64),
+        shared.astype(np.float32),
+        amplitudes,
+        directions.astype(np.complex64),
+        (directions.conj() * window).astype(np.complex64),
+        np.ascontiguousarray(tables.reshape(len(tables), *shape, -1)),
+    )
 
 
 def waves(shape: Sequence[int]) -> tuple[Array, ...]:

@@ -9,61 +9,28 @@ further variance for each vector. With M picking the measured vectors, the estim
     f = C·Hᵀ·α,   where   M·(H·C·Hᵀ + t²·N)·Mᵀ·α = y,
 
 and t scales the noise. Conjugate gradients find α, with products by FFT on a grid with a margin.
-They need double precision, because the largest eddies may have 10⁸ times the power of the noise.
+The largest eddies may have 10⁸ times the power of the noise, and amplify the rounding errors of α.
+So f is not computed from α, but summed from the same products as the residual, which corrects them.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
-import scipy.fft
-from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
-from napari_sparse.core.jit import kernel
-from napari_sparse.core.threads import workers
 from napari_sparse.core.watch import checkpoint
-from napari_sparse.priors import eddies
-from napari_sparse.priors.eddies import SIZES, Spectrum
-from napari_sparse.solvers.neighbours import earlier_neighbours, innovations, other_neighbours
-
-BANDS = (slice(0, 2), slice(2, 4), slice(4, 6), slice(6, 8))
-"""The eddy sizes that share a gain."""
+from napari_sparse.operators.fourier import Mirrored, Periodic, fast_shape
+from napari_sparse.priors.eddies import BANDS, SIZES, Process, filters
+from napari_sparse.solvers.neighbours import Neighbours, Predictions
 
 # The largest eddies must not reach round the grid from one edge to the opposite one.
 _MARGIN = int(3 * SIZES[-1])
-# How many neighbours precondition a vector, and how many judge it.
-_NEIGHBOURS, _JUDGES = 16, 12
-# In double precision, a plane without noise still needs this much of it, for data of unit size.
+# A plane without noise still needs this much of it, for data of unit size.
 _LEAST_VARIANCE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Process:
-    """The statistics of a plane, or of a stack of them.
-
-    Attributes
-    ----------
-    spectrum
-        Cᵍ, H and R.
-    gains
-        aᵍ, shaped ``(bands, *grid)``.
-    level
-        s.
-    excess
-        V, in units of the noise's variance at s = 1.
-    """
-
-    spectrum: Spectrum
-    gains: Array
-    level: Array
-    excess: Array
-
-    def crop(self, box: tuple[slice | int, ...]) -> Self:
-        """Return the statistics of a part."""
-        return type(self)(self.spectrum, self.gains[:, *box], self.level[box], self.excess[box])
+# Below this error, further steps would only amplify rounding.
+_ROUNDING = 1e-6
 
 
 class Covariance:
@@ -73,98 +40,85 @@ class Covariance:
     """
 
     def __init__(
-        self, process: Process, known: Array, steps: Sequence[float], noise: float = 1.0
+        self, process: Process, grid: Neighbours, steps: Sequence[float], noise: float = 1.0
     ) -> None:
-        self.known, spectrum = known, process.spectrum
-        self._shape = tuple(scipy.fft.next_fast_len(n + _MARGIN, True) for n in known.shape)
-        self._window = eddies.window_response(self._shape, spectrum.window)
-        self._atoms, self._shared, self._tables = _filters(spectrum, self._shape, tuple(steps))
-        self._level = process.level.astype(float) * noise
+        self.grid, spectrum, shape = grid, process.spectrum, grid.known.shape
+        self._basis = Periodic(fast_shape([n + _MARGIN for n in shape]))
+        self._filters = filters(spectrum, self._basis.shape, tuple(steps))
+        self._level = (process.level * noise).astype(np.float32)
         # Each edge's gains go on for half of the margin.
-        lines = [
+        rows, columns = (
             np.r_[: (n + m) // 2, (n + m) // 2 - m : 0]
-            for n, m in zip(known.shape, self._shape, strict=True)
-        ]
-        self._eddies = (
-            process.gains.take(lines[0], 1, mode="clip")
-            .take(lines[1], 2, mode="clip")[:, None]
-            .astype(float)
+            for n, m in zip(shape, self._basis.shape, strict=True)
         )
-        # An eddy spreads its gain over its own size.
-        spread = [
-            ndimage.gaussian_filter(g**2, SIZES[b][0] / 2, truncate=3) ** 0.5
-            for g, b in zip(process.gains, BANDS, strict=True)
+        self._powers = np.square(process.gains, dtype=np.float32)
+        self._padded = self._powers.take(rows, 1, mode="clip").take(columns, 2, mode="clip")[
+            :, None
         ]
-        self._gains = np.stack([*spread, self._level], axis=-1)
-        levels = spectrum.noise[:, None, None]
-        self._own = levels * spectrum.mixture[2] * self._level**2 + _LEAST_VARIANCE
+        levels = spectrum.noise[:, None, None].astype(np.float32)
+        self._own = levels * float(spectrum.mixture[2]) * self._level**2 + _LEAST_VARIANCE
         self._white = self._own + levels * noise**2 * process.excess
-        self.nearest = ndimage.distance_transform_edt(~known, None, False, True)
-        self._root: scipy.sparse.csr_array | None = None
+        self._root: Predictions | None = None
 
     def strengths(self, weights: Array) -> Array:
         """Return the expected wᵍ over aᵍ, as ``(planes, bands, kinds, y, x)`` with the margin."""
-        spectrum = self._spectrum(weights) * self._window
-        return scipy.fft.irfft2(
-            _analyse(self._atoms, spectrum), self._shape, workers=workers(spectrum.size)
-        )
+        kinds = (self._filters.analysis * self._basis.forward(weights)[:, None]).sum(axis=2)
+        bands = self._filters.amplitudes * kinds.view(np.float32)[:, None]
+        return self._basis.inverse(bands.view(np.complex64), overwrite=True)
 
-    def apply(self, weights: Array) -> Array:
-        """Return the covariance times α."""
-        shared = self._image(self._shared * self._spectrum(self._level * weights))
-        return (self.flow(weights, 0) + self._level * shared + self._white * weights) * self.known
+    def apply(self, weights: Array) -> tuple[Array, Array]:
+        """Return the covariance times α, and the spectrum of C·Hᵀ·α."""
+        strengths = self.strengths(weights)
+        strengths *= self._padded
+        spectrum = self._flow_spectrum(strengths)
+        out = self.image(spectrum, 0) + self._white * weights
+        if self._filters.shared.any():
+            out += self._shared(self._level * weights, self._filters.shared)
+        return out * self.grid.known, spectrum
 
     def precondition(self, rest: Array) -> Array:
         """Return about the covariance's inverse times `rest`."""
-        if self._root is None:
-            self._root = self._innovations(
-                earlier_neighbours(self.known, _NEIGHBOURS), self._white
-            )[0]
-        flat = rest.reshape(len(rest), -1).T
-        return (self._root.T @ (self._root @ flat)).T.reshape(rest.shape)
+        self._root = self._root or self._predictions(self.grid.earlier, self._white)
+        return self._root.inverse(rest)
 
-    def flow(self, weights: Array, sharpen: float) -> Array:
-        """Return H·f, with the share `sharpen` of the way from there to f."""
-        spectrum = self._flow_spectrum(self.strengths(weights) * self._eddies**2)
-        return self._image(spectrum * (self._window + sharpen * (1 - self._window)))
+    def image(self, spectrum: Array, sharpen: float) -> Array:
+        """Return H·f for a spectrum of f, with the share `sharpen` of the way from there to f."""
+        window = self._filters.window
+        seen = spectrum * (window + sharpen * (1 - window) if sharpen else window)
+        return self._basis.inverse(seen, overwrite=True, crop=self.grid.known.shape)
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Return random H·f, f and y of these statistics."""
-        white = rng.standard_normal(
-            (count, len(BANDS) + 1, len(self._white), *self._shape), np.float32
-        )
-        spectrum = self._flow_spectrum(white[:, :-1] * self._eddies)
-        blurred = self._image(spectrum * self._window)
-        noise = self._level * self._image(np.sqrt(self._shared) * scipy.fft.rfft2(white[:, -1]))
-        noise += np.sqrt(self._white) * rng.standard_normal(noise.shape)
-        return blurred, self._image(spectrum), blurred + noise
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the spectra of random f of these statistics, and their y."""
+        shape = count, len(BANDS) + 2, len(self._white), *self._basis.shape
+        # Random signs are quicker to draw than Gaussian numbers, and have the same covariance.
+        bits = np.unpackbits(np.frombuffer(rng.bytes(math.prod(shape) // 8 + 1), np.uint8))
+        white = bits[: math.prod(shape)].reshape(shape) * np.float32(2) - 1
+        spectrum = self._flow_spectrum(white[:, :-2] * np.sqrt(self._padded))
+        height, width = self.grid.known.shape
+        noise = self._shared(white[:, -2], np.sqrt(self._filters.shared))
+        noise += np.sqrt(self._white) * white[:, -1, :, :height, :width]
+        return spectrum, self.image(spectrum, 0) + noise
 
-    def left_out(self, data: Array, targets: Array) -> tuple[Array, Array]:
-        """Predict the `targets` of one plane from their known neighbours, as if V were 0 for them.
+    def left_out(self, data: Array) -> tuple[Array, Array]:
+        """Predict each known vector of one plane from the others, as if V were 0 for it.
 
-        Returns the errors in standard deviations and their variances, by component and target.
+        Returns the errors in standard deviations and their variances, by component and vector.
         """
-        rows = other_neighbours(self.known, targets, _JUDGES)
-        matrix, variances = self._innovations(rows, self._own)
-        return (matrix @ data.ravel()).reshape(-1, len(data)).T, variances
+        return self._predictions(self.grid.others, self._own).errors(data)
 
-    def _innovations(self, rows: Array, own: Array) -> tuple[scipy.sparse.csr_array, Array]:
-        return innovations(rows, self._tables, self._gains, self._white, own)
+    def _predictions(self, rows: Array, own: Array) -> Predictions:
+        # An eddy spreads its gain over its own size.
+        widths = np.array([[SIZES[band][0] / 2] * 2 for band in BANDS])
+        gains = np.stack([*np.sqrt(blurred(self._powers, widths)), self._level], axis=-1)
+        return Predictions(rows, self._filters.tables, gains, self._white, own)
+
+    def _shared(self, planes: Array, response: Array) -> Array:
+        return self._level * self._basis.filter(planes, response, crop=self.grid.known.shape)
 
     def _flow_spectrum(self, strengths: Array) -> Array:
-        spectra = scipy.fft.rfft2(strengths, workers=workers(strengths.size))
-        return _synthesise(self._atoms, spectra)
-
-    def _spectrum(self, planes: Array) -> Array:
-        # The margin holds zeros and is never read, so its rows are not transformed.
-        threads = workers(planes.size)
-        rows = scipy.fft.rfft(planes, self._shape[1], workers=threads)
-        return scipy.fft.fft(rows, self._shape[0], -2, workers=threads)
-
-    def _image(self, spectrum: Array) -> Array:
-        (height, width), threads = self.known.shape, workers(spectrum.size)
-        rows = scipy.fft.ifft(spectrum, axis=-2, workers=threads)[..., :height, :]
-        return scipy.fft.irfft(rows, self._shape[1], workers=threads)[..., :width]
+        bands = self._basis.forward(strengths, overwrite=True).view(np.float32)
+        kinds = np.einsum("gkyx,ngkyx->nkyx", self._filters.amplitudes, bands)
+        return (self._filters.directions * kinds.view(np.complex64)[:, :, None]).sum(axis=1)
 
 
 class Weights:
@@ -177,12 +131,13 @@ class Weights:
     """
 
     def __init__(self, covariance: Covariance, data: Array) -> None:
-        self.covariance = covariance
-        self._rest = data * covariance.known.astype(float)
+        self.covariance, known = covariance, covariance.grid.known
+        self._rest = (data * known).astype(np.float32)
         self.found = np.zeros_like(self._rest)
+        self._spectrum: Array | None = None
         self._direction = covariance.precondition(self._rest)
         self._energy = _dots(self._rest, self._direction)
-        self._scale = self._energy.clip(1e-30, np.count_nonzero(covariance.known) * data.shape[1])
+        self._scale = self._energy.clip(1e-30, np.count_nonzero(known) * data.shape[1])
 
     @property
     def error(self) -> float:
@@ -195,67 +150,43 @@ class Weights:
         What is left of the residual is smooth, and belongs to the flow. With it, the estimate is
         ``y − N·α`` at the measured vectors, which is right long before C·α is.
         """
-        return self.covariance.flow(self.found, sharpen) + self._rest[..., *self.covariance.nearest]
+        rest = self._rest[..., *self.covariance.grid.nearest]
+        if self._spectrum is None:
+            return rest
+        return self.covariance.image(self._spectrum, sharpen) + rest
 
     def step(self) -> None:
         """Take one step."""
-        if self.error < 1e-9:
+        if self.error < _ROUNDING:
             return
-        image = self.covariance.apply(self._direction)
+        image, spectrum = self.covariance.apply(self._direction)
         length = self._energy / _dots(self._direction, image)
         self.found += length * self._direction
         self._rest -= length * image
+        spectrum *= length
+        self._spectrum = spectrum if self._spectrum is None else self._spectrum + spectrum
         descent = self.covariance.precondition(self._rest)
         previous, self._energy = self._energy, _dots(self._rest, descent)
         self._direction = descent + self._energy / previous * self._direction
 
-    def solve(self, tol: float, max_iter: int = 100) -> Array:
-        """Step until the error is within `tol`, and return α."""
+    def solve(self, tol: float, max_iter: int = 100) -> Self:
+        """Step until the error is within `tol`."""
         for _ in range(max_iter):
             if self.error <= tol:
                 break
             checkpoint()
             self.step()
-        return self.found
+        return self
 
 
-@kernel
-def _analyse(atoms: Array, spectrum: Array) -> Array:
-    bands, kinds, components, height, width = atoms.shape
-    out = np.zeros((len(spectrum), bands, kinds, height, width), np.complex128)
-    for n, g, k, a in np.ndindex(len(spectrum), bands, kinds, components):
-        if (k < 2) == (a < 2):
-            for y, x in np.ndindex(height, width):
-                out[n, g, k, y, x] += atoms[g, k, a, y, x].conjugate() * spectrum[n, a, y, x]
-    return out
-
-
-@kernel
-def _synthesise(atoms: Array, spectra: Array) -> Array:
-    bands, kinds, components, height, width = atoms.shape
-    out = np.zeros((len(spectra), components, height, width), np.complex128)
-    for n, g, k, a in np.ndindex(len(spectra), bands, kinds, components):
-        if (k < 2) == (a < 2):
-            for y, x in np.ndindex(height, width):
-                out[n, a, y, x] += atoms[g, k, a, y, x] * spectra[n, g, k, y, x]
-    return out
+def blurred(planes: Array, widths: Array) -> Array:
+    """Smooth each plane, which is not negative, by a Gaussian of its own widths along y and x."""
+    basis = Mirrored(planes.shape[-2:])
+    y, x = (np.cos(2 * np.pi * f) - 1 for f in basis.frequencies())
+    down, across = np.square(widths, dtype=np.float32).T[..., None, None]
+    response = np.exp(down * y).clip(1e-9) * np.exp(across * x).clip(1e-9)
+    return basis.filter(planes, response).clip(0)
 
 
 def _dots(first: Array, second: Array) -> Array:
-    return np.einsum("nayx,nayx->n", first, second).reshape(-1, 1, 1, 1) + 1e-200
-
-
-@lru_cache(maxsize=2)
-def _filters(
-    spectrum: Spectrum, shape: tuple[int, int], steps: tuple[float, ...]
-) -> tuple[Array, Array, Array]:
-    """Return the spectra of Lᵍ and of R, and by lag the covariance of each band and of R."""
-    count, profiles = len(spectrum.noise), eddies.eddy_profiles(shape, steps)
-    powers = np.array([np.tensordot(spectrum.eddies[:, b], profiles[b], 1) for b in BANDS])
-    atoms = np.sqrt(powers)[:, :, None] * eddies.eddy_directions(shape, steps, count)
-    sorts = [eddies.shared_noise(shape, spectrum.window, power) for power in (1, 2)]
-    shared = np.multiply.outer(spectrum.noise, np.tensordot(spectrum.mixture[:2], sorts, 1))
-    powers *= eddies.window_response(shape, spectrum.window) ** 2
-    bands = np.einsum("gkyx,kabyx->gabyx", powers, eddies.eddy_covariances(shape, steps, count))
-    tables = scipy.fft.irfft2([*bands, np.eye(count)[..., None, None] * shared], shape)
-    return atoms, shared, np.ascontiguousarray(np.moveaxis(tables, (-2, -1), (0, 1)))
+    return np.einsum("nayx,nayx->n", first, second).reshape(-1, 1, 1, 1).clip(1e-30)

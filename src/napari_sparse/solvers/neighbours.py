@@ -5,58 +5,101 @@ predictions are nearly independent, so their matrix nearly inverts the covarianc
 (Vecchia 1988). With all others as candidates, they test each vector against the rest.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
-import scipy.sparse
+from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
+from napari_sparse.core.vectors import LANES
+from napari_sparse.solvers.neighbours_kernels import BLOCK, POINTS, factorise, multiply
 
 # How far neighbours are looked for, in strides.
 _RADIUS = 12
 
 
-def earlier_neighbours(known: Array, count: int) -> Array:
-    """Return a row of flat indices for each known point: its neighbours or −1, then itself.
+class Neighbours:
+    """The points of a plane whose vectors are known, and which of them predict each other.
 
-    The order runs from coarse grids to fine ones, so that the first points carry the large eddies.
+    Attributes
+    ----------
+    known
+        The mask.
+    nearest
+        For each point, the indices of the nearest known one.
+    earlier, others
+        A row of flat indices for each known point: its neighbours or −1, then itself. The earlier
+        ones are so in an order from coarse grids to fine ones, whose first points carry the large
+        eddies.
     """
-    y, x = np.indices(known.shape)
-    bits = np.asarray(y | x | 64)
-    stride = bits & -bits
-    order = np.argsort(-2 * stride - (y & x & stride > 0), axis=None, kind="stable")
-    rank = np.argsort(order).reshape(known.shape)
-    return _search(np.flatnonzero(known), np.where(known, rank, rank.size), rank, stride, count)
+
+    def __init__(self, known: Array) -> None:
+        self.known, points = known, np.flatnonzero(known)
+        self.nearest = ndimage.distance_transform_edt(~known, None, False, True)
+        y, x = np.indices(known.shape)
+        bits = np.asarray(y | x | 64)
+        stride, ones = bits & -bits, np.ones_like(bits)
+        order = np.argsort(-2 * stride - (y & x & stride > 0), axis=None, kind="stable")
+        rank = np.argsort(order).reshape(known.shape)
+        self.earlier = _search(points, np.where(known, rank, rank.size), rank, stride)
+        self.others = _search(points, ones - known, ones, ones)
 
 
-def other_neighbours(known: Array, targets: Array, count: int) -> Array:
-    """Return such rows for the points of the mask `targets`, from all other known points."""
-    ones = np.ones(known.shape, np.int64)
-    return _search(np.flatnonzero(targets), 1 - known * ones, ones, ones, count)
+def neighbours(known: Array) -> Neighbours:
+    """Return those of a mask. The last few are kept, for the trials and frames that share one."""
+    return _neighbours(known.tobytes(), known.shape)
 
 
-def innovations(
-    rows: Array, tables: Array, gains: Array, white: Array, own: Array
-) -> tuple[scipy.sparse.csr_array, Array]:
-    """Return the matrix that gives the standardised errors, and each prediction's variance.
+@lru_cache(maxsize=2)
+def _neighbours(mask: bytes, shape: tuple[int, ...]) -> Neighbours:
+    return Neighbours(np.frombuffer(mask, bool).reshape(shape))
 
-    The covariance of component a at point i and b at j is
-    ``Σ gains[i, g]·gains[j, g]·tables[i − j, g, a, b]``, plus `white` on the diagonal, or `own`
-    for the vector that is predicted. Vectors are flattened with their components first.
+
+class Predictions:
+    """The matrix R that gives the standardised error of predicting each row's last point.
+
+    The covariance of the vectors at the points i and j is
+    ``Σ gains[i, g]·gains[j, g]·tables[pair, i − j, g]``, plus `white` on the diagonal, or `own` for
+    the vector that is predicted. Components are taken in independent pairs (a, b), and a table has
+    the entries aa, ab and bb for each g. A stereo plane's third component is paired with a copy.
     """
-    count, size = white.shape[0], white[0].size
-    factors = np.zeros((len(rows), count, rows.shape[1], count))
-    flat = white.reshape(count, -1), own.reshape(count, -1)
-    over_slabs(_factor, len(rows), 30 * factors.size, rows, tables, gains, *flat, factors)
-    columns = rows.clip(0)[:, None, :, None] + size * np.arange(count)
-    starts = np.arange(len(rows) * count + 1) * rows.shape[1] * count
-    index = np.int32 if starts[-1] < 2**31 else np.int64
-    columns = np.broadcast_to(columns.astype(index), factors.shape)
-    entries = factors.ravel(), columns.ravel(), starts.astype(index)
-    matrix = scipy.sparse.csr_array(entries, (len(rows) * count, count * size))
-    return matrix, np.einsum("naa->an", factors[:, :, -1]) ** -2.0
+
+    def __init__(self, rows: Array, tables: Array, gains: Array, white: Array, own: Array) -> None:
+        self._count, self._rows = len(white), rows.clip(0).astype(np.uint32)
+        self._factors = np.empty((len(tables), *rows.shape, 2, 2), np.float32)
+        # numba compiles for the length of a tuple, and so unrolls the loop over it.
+        sorts, blocks = tuple(range(gains.shape[-1])), -(-len(rows) // BLOCK)
+        for *pair, out in zip(tables, _pairs(white), _pairs(own), self._factors, strict=True):
+            over_slabs(factorise, blocks, 10 * out.size, rows, gains, sorts, *pair, out)
+
+    def errors(self, plane: Array) -> tuple[Array, Array]:
+        """Return R times a plane, and the errors' variances, both by component and row."""
+        errors = self._multiply(plane[None], back=False)[0]
+        scales = np.concatenate(np.einsum("pnaa->pan", self._factors[:, :, -1]))
+        return errors[:, self._rows[:, -1]], scales[: self._count] ** -2.0
+
+    def inverse(self, planes: Array) -> Array:
+        """Return RᵀR times each plane."""
+        parts = [
+            self._multiply(planes[i : i + LANES], back=True) for i in range(0, len(planes), LANES)
+        ]
+        return np.concatenate(parts).reshape(planes.shape)
+
+    def _multiply(self, planes: Array, *, back: bool) -> Array:
+        pairs = _pairs(planes)
+        out = np.empty_like(pairs)
+        for p, factors in enumerate(self._factors):
+            multiply(self._rows, factors, pairs, p, back, out)
+        return out.reshape(len(planes), -1, out.shape[-1])[:, : self._count]
+
+
+def _pairs(planes: Array) -> Array:
+    """Return ``(..., components, y, x)`` as ``(..., pairs, 2, points)``."""
+    *lead, count, height, width = planes.shape
+    planes = planes if count == 2 else planes[..., [0, 1, 2, 2], :, :]
+    return np.ascontiguousarray(planes, np.float32).reshape(*lead, -1, 2, height * width)
 
 
 @cache
@@ -66,8 +109,8 @@ def _offsets() -> Array:
     return steps[np.argsort(np.sum(steps**2, axis=1), kind="stable")[1:]]
 
 
-def _search(points: Array, rank: Array, limit: Array, stride: Array, count: int) -> Array:
-    rows = np.full((len(points), count + 1), -1)
+def _search(points: Array, rank: Array, limit: Array, stride: Array) -> Array:
+    rows = np.full((len(points), POINTS), -1, np.int32)
     rows[:, -1] = points
     over_slabs(_fill_rows, len(rows), rows.size, rank, limit, stride, _offsets(), rows)
     return rows
@@ -88,54 +131,3 @@ def _fill_rows(
                 found += 1
                 if found == rows.shape[1] - 1:
                     break
-
-
-@kernel
-def _factor(
-    start: int,
-    stop: int,
-    rows: Array,
-    tables: Array,
-    gains: Array,
-    white: Array,
-    own: Array,
-    out: Array,
-) -> None:
-    """Write the last rows of the inverse Cholesky factor of each neighbourhood's covariance."""
-    count, points, width = len(white), rows.shape[1], gains.shape[1]
-    size = count * points
-    lower, line = np.zeros((size, size)), np.zeros(size)
-    ys, xs = np.zeros(points, np.int64), np.zeros(points, np.int64)
-    for row in range(start, stop):
-        lower[:] = 0
-        for i in range(points):
-            at = rows[row, i]
-            ys[i], xs[i] = divmod(at, width)
-            for a in range(count):
-                diagonal = own[a, at] if i == points - 1 else white[a, at]
-                lower[i * count + a, i * count + a] = diagonal if at >= 0 else 1.0
-            for j in range(i + 1):
-                if at < 0 or rows[row, j] < 0:
-                    continue
-                dy, dx = ys[i] - ys[j], xs[i] - xs[j]
-                for g in range(gains.shape[2]):
-                    gain = gains[ys[i], xs[i], g] * gains[ys[j], xs[j], g]
-                    for a in range(count):
-                        for b in range(count):
-                            lower[i * count + a, j * count + b] += gain * tables[dy, dx, g, a, b]
-        for i in range(size):
-            floor = 1e-12 * lower[i, i]
-            for j in range(i + 1):
-                rest = lower[i, j]
-                for k in range(np.uint64(j)):
-                    rest -= lower[i, k] * lower[j, k]
-                # The diagonal holds its reciprocal.
-                lower[i, j] = rest * lower[j, j] if j < i else 1 / np.sqrt(max(rest, floor))
-        for a in range(count):
-            line[:] = 0
-            line[size - count + a] = 1
-            for i in range(size - count + a, -1, -1):
-                value = line[i] * lower[i, i]
-                out[row, a, i // count, i % count] = value
-                for k in range(np.uint64(i)):
-                    line[k] -= value * lower[i, k]

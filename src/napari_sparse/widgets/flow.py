@@ -23,10 +23,10 @@ from napari_sparse.widgets.flow_views import (
     describe_rate,
     flow_views,
 )
-from napari_sparse.widgets.form import LayerPicker
 from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.layers import own_metadata
 from napari_sparse.widgets.outputs import View, image_view
+from napari_sparse.widgets.pickers import LayerPicker
 
 _SHOWS = {
     "raw": "Show the measured vectors in place of the result.",

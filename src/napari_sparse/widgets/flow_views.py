@@ -8,9 +8,8 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.flow import divergence, probes, rate_unit, streamlines, vorticity
-from napari_sparse.io.layers import arrows, drawn, fast_speed, vectors_layer
+from napari_sparse.io.layers import arrows, fast_speed, vectors_layer
 from napari_sparse.io.wording import rounded
-from napari_sparse.methods.flow.review import FILLED, MEASURED
 from napari_sparse.widgets.jobs import Frame
 from napari_sparse.widgets.outputs import View, image_view
 
@@ -42,9 +41,6 @@ class Wishes:
 def flow_views(frame: Frame, wishes: Wishes) -> list[View]:
     """Return the layers, from the bottom up."""
     flow, raw, axes = frame.output, frame.source, frame.output.axes[:-1]
-    if "status" not in flow.extras:
-        # A layer keeps the colours that it starts with, so a preview needs a status too.
-        flow = replace(flow, extras={"status": np.where(drawn(raw), MEASURED, FILLED)})
     views = [view for name in wishes.maps if (view := _map(name, raw, flow))]
     result = arrow_view("flow", flow, visible=not wishes.raw)
     if wishes.raw and len((measured := arrows(raw))[0]):

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.restoration import inpaint_biharmonic
 
 import napari_sparse as ns
 from napari_sparse.methods.flow import METHOD
@@ -51,6 +52,19 @@ def test_rendered_particles(overlap):
     )
     assert 0.85 < np.mean(np.abs(result.data - truth) < 2 * result.extras["error"]) < 0.99
     assert 0.5 < rms(result.extras["residual"][sound]) < 1.2
+
+
+def test_scattered_gaps_are_filled_nearer_to_the_flow_than_by_interpolation(rng):
+    def vortex(points):
+        offset = points - 190
+        squared = np.sum(offset**2, axis=-1, keepdims=True) + 1e-9
+        return offset[..., ::-1] * (200, -200) * (1 - np.exp(-squared / 40**2)) / squared
+
+    field, truth, _ = piv.measure(vortex, 384, 1)
+    hidden = rng.random(field.shape[:2]) < 0.3
+    ours = ns.denoise_flow(field, valid=~hidden).data
+    rival = inpaint_biharmonic(field, hidden, channel_axis=-1)
+    assert snr(truth[hidden], ours[hidden]) > snr(truth[hidden], rival[hidden]) + 1
 
 
 def test_a_recipe_repeats_a_piv_result():

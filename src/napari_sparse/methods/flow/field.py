@@ -12,8 +12,8 @@ from scipy import ndimage
 from napari_sparse.core.arrays import Array, norm
 from napari_sparse.operators.leray import PoissonInverse, divergence_row
 from napari_sparse.operators.masked import MaskedDifferences, Row, derivative
+from napari_sparse.priors.eddies import Process
 from napari_sparse.solvers.cg import conjugate_gradient
-from napari_sparse.solvers.kriging import Process
 
 Derivative = tuple[tuple[int, ...], float]
 """The order along each axis of the grid, and a factor."""
@@ -105,6 +105,12 @@ class Field:
         return self._distance(self.weights > 0)
 
     @cached_property
+    def nearest(self) -> Array:
+        """The indices of each point's nearest trusted vector; in its frame, if that has one."""
+        apart = [sum(self.domain.shape)] * self.series + [1] * len(self.steps)
+        return ndimage.distance_transform_edt(self.weights == 0, apart, False, True)
+
+    @cached_property
     def reach(self) -> Array:
         """How many samples each point lies beyond the data; 0 with data on two opposite sides."""
         trusted = self.weights > 0
@@ -116,15 +122,17 @@ class Field:
             )
         return self._distance(between)
 
-    @cached_property
+    @property
     def near_data(self) -> Self:
         """The field without the depths of its gaps, which are slow to solve and touch no datum."""
-        deep = self.depth > _NEAR
-        return replace(self, domain=self.domain & ~deep) if deep.any() else self
+        if "near" not in self.shared and (deep := self.depth > _NEAR).any():
+            self.shared["near"] = replace(self, domain=self.domain & ~deep)
+        near: Self = self.shared.get("near", self)
+        return near
 
     @cached_property
-    def shared(self) -> dict[object, Array]:
-        """Costly first passes, kept for the other priors that start from this field."""
+    def shared(self) -> dict[object, Any]:
+        """Costly intermediate results, kept for the other priors that start from this field."""
         return {}
 
     def derivatives(self, order: int) -> list[Derivative]:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_sparse.core.arrays import Array, as_mask, as_numbers
 from napari_sparse.methods.base import Values
@@ -39,18 +38,6 @@ def find_layout(shape: tuple[int, ...], layout: str = "auto", spacing: Any = Non
 def component_axis(layout: str) -> int:
     """Return where the components or channels are."""
     return layout.replace("C", "V").index("V")
-
-
-def quick_look(data: Any, settings: FlowSettings, inputs: Values) -> Array:
-    """Return the local mean of the valid vectors."""
-    array, layout = components_last(data, settings)
-    domain, weights = trust(array, inputs)
-    size = [1] * ("T" in layout) + [3] * (domain.ndim - ("T" in layout)) + [1]
-    weights = weights[..., None]
-    total = ndimage.uniform_filter(np.where(weights > 0, array, 0) * weights, size)
-    count = ndimage.uniform_filter(weights, size)
-    mean = total / np.where((count > 1e-3) & domain[..., None], count, np.nan)
-    return np.moveaxis(mean, -1, component_axis(layout))
 
 
 def per_axis(value: Any, name: str, axes: str) -> Array:

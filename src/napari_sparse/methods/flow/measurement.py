@@ -11,11 +11,11 @@ from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.flow import inputs as given
 from napari_sparse.methods.flow.field import Field
-from napari_sparse.methods.flow.median_test import median_test
-from napari_sparse.methods.flow.noise import weighted, with_noise
+from napari_sparse.methods.flow.noise import with_hint, with_noise
 from napari_sparse.methods.flow.risk import Observed
 from napari_sparse.methods.flow.settings import FlowSettings
 from napari_sparse.methods.flow.unwrapping import unwrap
+from napari_sparse.tuning.median_test import median_test
 from napari_sparse.tuning.spurious import find_spurious
 
 # A cluster of spurious vectors is taken by the median test from its rim inwards.
@@ -62,12 +62,12 @@ class Prepared:
         raw = raw.crop(self._box)
         hint, doubtful = given.quality(inputs, weights > 0, self.layout)
         field = self._without_spurious(raw, doubtful[self._box], settings, quick)
-        if not quick and settings.noise_map and field.velocity:
-            hint = None if hint is None else hint[self._box]
-            field = weighted(field, hint, local=settings.prior in ("auto", "blend"))
+        mapped = not quick and settings.noise_map and field.velocity
+        if mapped and hint is not None:
+            field = with_hint(field, hint[self._box])
         overlap = None if settings.overlap == "auto" else settings.overlap
         self.field, self.spectrum = with_noise(
-            field, 0 if quick else overlap, self._noise(settings)
+            field, 0 if quick else overlap, self._noise(settings), local=mapped and settings.blends
         )
 
     @property
@@ -103,7 +103,8 @@ class Prepared:
         for _ in range((search and not quick) * (_MEDIAN_PASSES if median else 1)):
             checkpoint("Looking for spurious vectors")
             if median:
-                found = median_test(with_noise(field, 0, self._noise(settings))[0], limit)
+                noise = with_noise(field, 0, self._noise(settings))[0].noise
+                found = median_test(field.values, field.weights, len(field.steps), noise, limit)
             else:
                 arrays = field.values, field.weights, field.domain
                 found = find_spurious(*arrays, len(field.steps), 2 * limit, doubtful)

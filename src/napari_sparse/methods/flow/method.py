@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.methods.base import Callback, Input, Method, Result, Values
-from napari_sparse.methods.flow.inputs import find_layout, quick_look
+from napari_sparse.methods.flow.inputs import find_layout
 from napari_sparse.methods.flow.settings import FlowSettings
 from napari_sparse.methods.flow.start import draft_run, flow_run
 from napari_sparse.solvers.run import Run
@@ -21,8 +21,8 @@ from napari_sparse.solvers.run import Run
 _LARGEST_SERIES = {2: 1_000_000, 3: 6_000_000}
 # A blend of three sparse members takes 160; this leaves room for splines beside them.
 _BYTES_PER_VALUE = 300
-# Eddies keep a preconditioner for each plane, and work on one plane at a time.
-_BYTES_OF_PLANES = (700, 1200)
+# The eddies of one plane are fitted at a time, with several random fields beside its data.
+_BYTES_TO_FIT_PLANE = 1000
 
 
 class Flow(Method[FlowSettings]):
@@ -61,11 +61,6 @@ class Flow(Method[FlowSettings]):
         """Format 1 had the median test, and noise of one level."""
         older = {"outlier_test": "median", "noise_map": False} if recipe_format == 1 else {}
         return {**older, **options}
-
-    def preview(self, data: Any, settings: FlowSettings, inputs: Values) -> Array | None:
-        """Return a local mean to look at during a search."""
-        searches = settings.prior in ("auto", "blend") and settings.blend == "auto"
-        return quick_look(data, settings, inputs) if searches else None
 
     def frame_axes(self, dataset: Dataset, options: Values, inputs: Values) -> str:
         """Take space and the components, and time where the frames are coupled."""
@@ -119,11 +114,11 @@ class Flow(Method[FlowSettings]):
 
     def memory(self, shape: tuple[int, ...], settings: FlowSettings, inputs: Values) -> int:
         """Return the peak number of bytes that one run takes."""
-        planes = settings.prior in ("auto", "blend") and "Z" not in find_layout(
+        planes = settings.blends and "Z" not in find_layout(
             shape, settings.layout, settings.spacing
         )
-        kept, working = _BYTES_OF_PLANES if planes else (_BYTES_PER_VALUE, 0)
-        return kept * math.prod(shape) + working * math.prod(shape[-3:])
+        fitting = _BYTES_TO_FIT_PLANE * math.prod(shape[-3:]) * planes
+        return _BYTES_PER_VALUE * math.prod(shape) + fitting
 
 
 def _component_axis(dataset: Dataset) -> str:

@@ -10,11 +10,12 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.flow.blend import EDDIES, Blend
 from napari_sparse.methods.flow.eddies import Posterior
-from napari_sparse.methods.flow.field import NOISELESS
+from napari_sparse.methods.flow.field import NOISELESS, Field
 from napari_sparse.methods.flow.measurement import FlowMeasurement
 from napari_sparse.methods.flow.priors import Prior
 from napari_sparse.methods.flow.risk import Observed, sample
-from napari_sparse.operators.masked import shifted
+from napari_sparse.operators.masked import second_differences
+from napari_sparse.priors.eddies import SIZES
 from napari_sparse.solvers.run import Remarks, Run
 from napari_sparse.tuning.checks import misfit
 from napari_sparse.tuning.risk import Stein
@@ -29,9 +30,9 @@ _PROBED, _PROBE_STEPS = 8000, 24
 _GROWTH = 0.5
 # Real errors have longer tails than the model's: the factors on its variance, in gaps and outside.
 _MISFIT = (1.5, 1.1)
-# Where the flow itself diverges, false vectors at a gap's rim pass for it more easily. That adds
-# this much to the factor in gaps, for each unit of the sources' energy over the swirls'.
-_RIM = 7.0
+# The vectors around a failed window share an error that passes for an eddy of its size. In the
+# midst of failures, its variance is this many times that of the flow's own eddies up to that size.
+_RIM = 1.5
 # Of the noise of PIV: the part, such as peak locking, that a whole region shares and keeps.
 _SYSTEMATIC = 0.25
 # In steps beyond the data: where half of the flow's variation is unknown.
@@ -96,10 +97,9 @@ def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior 
         share = share * np.isfinite(expected.sharp[0])
         # The window's response is known no better than to the size of its correction.
         bias = (estimate - expected.sharp) ** 2 + (expected.sharp - expected.blurred) ** 2
-        swirls, sources = field.process.spectrum.eddies[:2].sum(axis=1)
-        rim = _RIM * min(sources / swirls, 1 / 3) * (field.window > 1)
-        scatter = expected.variance * np.where(field.gaps, _MISFIT[0] + rim, _MISFIT[1])
-        scatter += (field.window > 1) * (_SYSTEMATIC * field.noise) ** 2
+        scatter = expected.variance * np.where(field.gaps, *_MISFIT)
+        if field.window > 1:
+            scatter += _shared_errors(field, measurement.prepared.spurious)
         variance += np.nan_to_num(share * (scatter + bias))
     if (share[field.domain] < 1).any():
         variance += (1 - share) * _variance(measurement, estimate, prior, run.solver.tau)
@@ -127,6 +127,14 @@ def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior 
             "gradients and fluctuations are uncertain. Use denser seeding, a longer time between "
             "the exposures, or the mean of several frames."
         )
+
+
+def _shared_errors(field: Field, spurious: Array) -> Array:
+    """Return the variance of those errors of overlapping windows that look like flow."""
+    assert field.process is not None
+    small = field.process.spectrum.eddies[:2].sum(axis=0) @ (1 / (1 + (SIZES / field.window) ** 4))
+    failed = ndimage.gaussian_filter(spurious.astype(np.float32), field.window / 2, axes=(-2, -1))
+    return (_SYSTEMATIC * field.noise) ** 2 + _RIM * small * failed
 
 
 def _share_of_eddies(prior: Prior | Blend, row: int) -> float:
@@ -170,15 +178,13 @@ def _variance(measurement: Observed, estimate: Array, prior: Prior | Blend, tau:
     variance = kept * measurement.variance + np.maximum(removed - 2 * measurement.variance, 0)
     if not field.gaps.any():
         return variance
-    bends = np.zeros_like(estimate)
-    for unit in np.eye(known.ndim, dtype=int)[-ndim:]:
-        ahead, behind = (tuple(sign * unit) for sign in (1, -1))
-        whole = shifted(field.domain, ahead) & shifted(field.domain, behind)
-        bend = shifted(estimate, (0, *ahead)) - 2 * estimate + shifted(estimate, (0, *behind))
-        bends += whole * bend**2
-    nearest = ndimage.distance_transform_edt(~known, None, False, True)
-    curvature = _local_mean(bends.mean(axis=0), known, ndim)[*nearest]
-    grown = variance[:, *nearest] * (1 + field.depth) + _GROWTH**2 * curvature * field.depth**3
+    bends = np.sum(
+        [b**2 * whole for b, whole in second_differences(estimate, field.domain, ndim)], 0
+    )
+    curvature = _local_mean(bends.mean(axis=0), known, ndim)[*field.nearest]
+    grown = (
+        variance[:, *field.nearest] * (1 + field.depth) + _GROWTH**2 * curvature * field.depth**3
+    )
     # The field has a variance of 1, and two of its values that are unrelated differ by twice that.
     return np.where(known, variance, np.minimum(grown, 2))
 

@@ -142,6 +142,11 @@ class FlowSettings(SolverSettings):
     )
     max_iter: Count = option(2000, group="Solver", help="Stop after this many steps.")
 
+    @property
+    def blends(self) -> bool:
+        """Whether the prior is the automatic one."""
+        return self.prior in _BLENDS["prior"]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.blend != "auto" and not _is_blend(self.blend):

@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
 from napari_sparse.methods.flow import review
 from napari_sparse.methods.flow.blend import EDDIES, Blend
 from napari_sparse.methods.flow.choice import choose_blend
-from napari_sparse.methods.flow.eddies import expect, safe_sharpening, with_process
+from napari_sparse.methods.flow.eddies import expect, with_process
 from napari_sparse.methods.flow.field import Field
 from napari_sparse.methods.flow.measurement import FlowMeasurement, Prepared
 from napari_sparse.methods.flow.priors import FOURIER, Prior, filled
@@ -35,17 +34,14 @@ def flow_run(data: Any, settings: FlowSettings, inputs: Values) -> Run:
     field, expected = _with_boundary_and_time(field, settings), None
     found: dict[str, Any] = {}
     prior: Prior | Blend
-    if settings.prior in ("auto", "blend"):
+    if settings.blends:
         given = None if settings.blend == "auto" else Blend.from_numbers(settings.blend)
         wanted = given is None or given.shares[:, EDDIES].any()
         if wanted and prepared.spectrum and not field.periodic:
             field = with_process(field, prepared.spectrum)
         prior = replace(given or choose_blend(field), incompressible=settings.incompressible)
         if field.process and prior.shares[:, EDDIES].any():
-            expected = expect(field)
-            automatic = settings.sharpen == "auto"
-            share = safe_sharpening(field, expected) if automatic else settings.sharpen
-            field = replace(field, sharpen=float(share))
+            field, expected = expect(field, settings.sharpen)
         found = {"prior": "blend", "blend": prior.numbers(), "sharpen": field.sharpen}
     else:
         prior = _named_prior(settings.prior, field, settings)
@@ -67,15 +63,13 @@ def flow_run(data: Any, settings: FlowSettings, inputs: Values) -> Run:
 
 def draft_run(data: Any, settings: FlowSettings, inputs: Values) -> Run | None:
     """Return a run that searches nothing. Nuclear TV stands in for a blend yet to be chosen."""
-    blends = settings.prior in ("auto", "blend")
-    if settings.blend != "auto" if blends else settings.tau != "auto":
+    if settings.blend != "auto" if settings.blends else settings.tau != "auto":
         return None
     prepared = Prepared(data, settings, inputs, quick=True)
     _check_prior(field := prepared.field, settings)
     if field.gaps.any():
-        nearest = ndimage.distance_transform_edt(field.weights == 0, None, False, True)
-        field = replace(field, values=np.ascontiguousarray(field.values[:, *nearest]))
-    prior = _named_prior("nuclear" if blends else settings.prior, field, settings)
+        field = replace(field, values=np.ascontiguousarray(field.values[:, *field.nearest]))
+    prior = _named_prior("nuclear" if settings.blends else settings.prior, field, settings)
     measurement, guess = FlowMeasurement(prepared, field, settings), Found(prior.typical_tau(field))
     run = start_run(measurement, prior, settings.tau, settings.tol, lambda: guess)
     run.extras |= review.masks(measurement, prepared.spurious)

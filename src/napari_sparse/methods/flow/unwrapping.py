@@ -6,7 +6,7 @@ from skimage.restoration import unwrap_phase
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
-from napari_sparse.operators.masked import shifted
+from napari_sparse.operators.masked import second_differences
 
 # The mean cosine of the phase's second differences: 1 in a smooth flow and 0 in air.
 _COHERENT = 0.4
@@ -49,10 +49,7 @@ def count_wraps(phase: Array, trusted: Array) -> Array:
 
 def _coherence(phase: Array, trusted: Array) -> Array:
     total, count = np.zeros((2, *trusted.shape), np.float32)
-    for unit in np.eye(trusted.ndim, dtype=int):
-        ahead, behind = tuple(unit), tuple(-unit)
-        whole = trusted & shifted(trusted, ahead) & shifted(trusted, behind)
-        bend = shifted(phase, (0, *ahead)) - 2 * phase + shifted(phase, (0, *behind))
+    for bend, whole in second_differences(phase, trusted, trusted.ndim):
         total += np.cos(bend).mean(axis=0) * whole
         count += whole
     return ndimage.uniform_filter(total, 3) / np.maximum(ndimage.uniform_filter(count, 3), 1e-3)

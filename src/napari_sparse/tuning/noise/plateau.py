@@ -8,8 +8,9 @@ spectrum with what the model would give under the same mask (Sykulski et al. 201
 the Laplacian, so that the large eddies do not leak into the plateau.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -19,6 +20,7 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.priors import eddies
 from napari_sparse.priors.eddies import SIZES, Spectrum
+from napari_sparse.tuning.noise.whittle import USUAL_ODDS, Penalty, likeliest
 
 OVERLAPS = (0.0, 0.5, 0.75, 2 / 3, 0.875)
 """Those that are tried; the last two are seldom used."""
@@ -32,16 +34,7 @@ _GRID = (4 * _LAG, 4 * _LAG)
 _FAR = (4, 8, 16)
 # Eddies below this share of the window pass for noise, unless there is evidence of them.
 _FINEST = 0.3
-# The weights of the penalties on the logarithms of the variances: on their second differences from
-# size to size, on changes in the share of sources, and on breaking one of the bounds below.
-_BEND, _TILT, _FIRM = 0.3, 3.0, 10.0
-# No flow has more energy in its small eddies than Kolmogorov's law gives them; noise has.
-_SMALL, _KOLMOGOROV = 4, 2 / 3 * np.log(SIZES[1] / SIZES[0])
-# Viscosity steepens the spectrum by about this much from each of them to the next smaller one.
-_STEEPENING = 1.0
-# The log-odds of the noise of pairs and of white noise, as `benchmarks.flow_instrument` finds them.
-_USUAL_ODDS = (-0.4, -3.0)
-_MOST_STEPS, _TINY = 60, 1e-14
+_TINY = 1e-14
 # In log-likelihood per vector: what a flow that is not Gaussian easily gives to a wrong window.
 _EVIDENCE = 0.05
 # Noise alone seldom makes a part this much rougher than the median one.
@@ -71,7 +64,7 @@ class Periodogram:
     def __init__(
         self, values: Array, weights: Array, steps: Sequence[float], *, robust: bool = False
     ) -> None:
-        self._steps, self._components = steps, len(values)
+        self._steps, self._components = tuple(steps), len(values)
         values, known = values.astype(float), weights > 0
         variance = np.divide(1, weights, out=np.full(weights.shape, np.inf), where=known)
         spread = (16 * variance[..., 1:-1, 1:-1] + _around(variance)) / 20
@@ -130,32 +123,24 @@ class Periodogram:
         power = scipy.fft.rfft2(covariance).real
         return np.einsum("...abyx,kabyx->...kyx", power, self._axes)
 
-    def _expected(self, spectra: Array) -> Array:
-        """Return a row of what would be observed for each of the covariance `spectra`."""
-        ky, kx = eddies.waves(_GRID)
-        bending = (4 - 2 * np.cos(ky) - 2 * np.cos(kx)) ** 2
-        near = self._along_axes(self._mask * _lags(spectra * bending, _GRID))
-        own = scipy.fft.irfft2(np.einsum("naayx->nayx", spectra), _GRID)
-        far = [2 * (own[..., :1, 0] - own[..., [lag, 0], [0, lag]]) for lag in _FAR]
-        rows = [near.reshape(len(near), -1), np.stack(far, 1).reshape(len(near), -1)]
-        return np.concatenate(rows, axis=1).clip(0)
+    def _expected(self, window: float) -> tuple[Array, Array]:
+        """Return what would be observed of each kind and size of eddy, and each sort of noise."""
+        lags, far = _covariances(window, self._steps, self._components)
+        near = self._along_axes(self._mask * lags).reshape(len(lags), -1)
+        rows, count = np.hstack([near, far]).clip(0), self._components
+        return rows[: -3 * count].reshape(count, len(SIZES), -1), rows[-3 * count :].reshape(
+            3, count, -1
+        )
 
     def _fit(
         self, window: float, used: Array, known: Spectrum | None = None, whitest: float = 0.9
     ) -> tuple[Spectrum, float]:
         """Return the likeliest spectrum and its cost. At most `whitest` of the noise is white.
 
-        The unknowns are the logarithms of the variances of the `used` sizes. Unless the noise is
-        `known`, those of its variances follow, and the log-odds of its second and third sorts.
+        Only the `used` sizes of eddy are fitted, and the noise only if it is not `known`.
         """
-        count = self._components
-        profiles = eddies.eddy_profiles(_GRID, self._steps)[used]
-        profiles *= eddies.window_response(_GRID, window) ** 2
-        kinds = eddies.eddy_covariances(_GRID, self._steps, count)
-        flow = np.concatenate([self._expected(profiles[:, None, None] * kind) for kind in kinds])
-        own = (np.eye(count)[:, None] * np.eye(count)[..., None])[..., None, None]
-        sorts = (window, 1), (window, 2), (1, 1)
-        noises = np.array([self._expected(own * eddies.shared_noise(_GRID, *s)) for s in sorts])
+        count, (flow, noises) = self._components, self._expected(window)
+        flow = np.concatenate(flow[:, used])
         size = len(flow)
 
         def mixture(logs: Array) -> tuple[Array, Array]:
@@ -175,8 +160,9 @@ class Periodogram:
             return parts.sum(0) + _TINY, np.vstack([parts, slopes @ scaled.sum(1)])
 
         start = np.quantile(self._observed / (np.vstack([flow, noises[2]]) + 1e-30), 0.02, 1)
-        start = np.append(np.log(start).clip(-25, 0), _USUAL_ODDS)[: size if known else None]
-        logs, cost = self._score(model, _Penalty(count, size, len(start)), start)
+        start = np.append(np.log(start).clip(-25, 0), USUAL_ODDS)[: size if known else None]
+        penalty = Penalty(count, size, len(start))
+        logs, cost = likeliest(self._observed, self._trust, model, penalty, start)
         variances = np.zeros((count, len(SIZES)))
         variances[:, used] = np.exp(logs[:size]).reshape(count, -1)
         if known is not None:
@@ -184,57 +170,24 @@ class Periodogram:
         noise = np.exp(logs[size:-2]) * self._unit
         return Spectrum(variances, noise, window, tuple(mixture(logs)[0])), cost
 
-    def _score(
-        self, model: Callable[[Array], tuple[Array, Array]], penalty: "_Penalty", logs: Array
-    ) -> tuple[Array, float]:
-        """Minimise by Fisher's scoring. `model` returns the spectrum and its derivatives."""
 
-        def local(logs: Array) -> tuple[float, Array, Array]:
-            (total, parts), (rows, excess) = model(logs), penalty(logs)
-            ratio, slopes = self._observed / total, parts / total
-            cost = self._trust @ (ratio - np.log(ratio)) + excess @ excess / 2
-            pull = slopes @ (self._trust * (ratio - 1)) - rows.T @ excess
-            return float(cost), pull, slopes * self._trust @ slopes.T + rows.T @ rows
+@lru_cache(maxsize=8)
+def _covariances(window: float, steps: tuple[float, ...], count: int) -> tuple[Array, Array]:
+    """Return the Laplacian's covariance by lag, and the mean squared differences at far lags.
 
-        (least, pull, curvature), damping = local(logs), 1.0
-        for _ in range(_MOST_STEPS):
-            step = np.linalg.solve(curvature + damping * np.eye(len(logs)), pull)
-            trial = (logs + step / max(1, np.abs(step).max() / 3)).clip(-30, 8)
-            if (found := local(trial))[0] >= least:
-                damping = 10 * damping + 1
-                continue
-            gain, logs, (least, pull, curvature), damping = (
-                least - found[0],
-                trial,
-                found,
-                damping / 4,
-            )
-            if gain < 0.01:
-                break
-        return logs, least
-
-
-class _Penalty:
-    """What is known of spectra, as rows A and values b of the cost ½‖A·logs − b‖²."""
-
-    def __init__(self, kinds: int, size: int, unknowns: int) -> None:
-        unit = np.eye(unknowns)
-        eddy, noise = unit[:size].reshape(kinds, -1, unknowns), unit[size:]
-        bends = np.diff(eddy[::2], 2, axis=1)
-        tilts = np.diff(eddy[1] - eddy[0], axis=0)
-        smooth = [_BEND * np.concatenate(bends), _TILT * tilts, np.diff(noise[:-2], axis=0)]
-        self._rows = np.vstack([*smooth, noise[-2:]])
-        self._values = np.append(np.zeros(sum(map(len, smooth))), _USUAL_ODDS[: len(noise)])
-        falls = -np.concatenate(np.diff(eddy[:, :_SMALL], axis=1))
-        curves = np.concatenate(bends[:, :_SMALL])
-        self._bounded = _FIRM * np.vstack([falls, curves])
-        self._bounds = _FIRM * np.repeat([-_KOLMOGOROV, -_STEEPENING], [len(falls), len(curves)])
-
-    def __call__(self, logs: Array) -> tuple[Array, Array]:
-        """Return A, with the bounds that are broken, and A·logs − b."""
-        broken = self._bounded @ logs > self._bounds
-        rows = np.vstack([self._rows, self._bounded[broken]])
-        return rows, rows @ logs - np.append(self._values, self._bounds[broken])
+    There is one of each for each kind and size of eddy, then for each sort and component of noise.
+    """
+    profiles = eddies.eddy_profiles(_GRID, steps) * eddies.window_response(_GRID, window) ** 2
+    flow = [profiles[:, None, None] * kind for kind in eddies.eddy_covariances(_GRID, steps, count)]
+    own = (np.eye(count)[:, None] * np.eye(count)[..., None])[..., None, None]
+    noise = [own * eddies.shared_noise(_GRID, *sort) for sort in ((window, 1), (window, 2), (1, 1))]
+    spectra, (ky, kx) = np.concatenate(flow + noise), eddies.waves(_GRID)
+    bending = (4 - 2 * np.cos(ky) - 2 * np.cos(kx)) ** 2
+    plain = scipy.fft.irfft2(np.einsum("naayx->nayx", spectra), _GRID)
+    far = [2 * (plain[..., :1, 0] - plain[..., [lag, 0], [0, lag]]) for lag in _FAR]
+    return np.ascontiguousarray(_lags(spectra * bending, _GRID)), np.stack(far, 1).reshape(
+        len(spectra), -1
+    )
 
 
 def _around(array: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The normalised median test, with allowances that spare walls and thin jets."""
+"""The normalised median test, with allowances that spare walls and thin jets.
+
+The arrays are as in `tuning.spurious`.
+"""
 
 from itertools import product
 from typing import Any
@@ -8,7 +11,6 @@ from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
-from napari_sparse.methods.flow.field import Field
 from napari_sparse.operators.masked import shifted
 
 # The test's usual allowance of 0.1 pixel has no meaning in other units. This one adds up the noise
@@ -18,7 +20,7 @@ _NOISE_ALLOWANCE, _SIGNAL_ALLOWANCE, _STEP_ALLOWANCE = 1.3, 0.05, 1.1
 # A vector with neighbours on one side only differs from their median even in a clean flow.
 _ONE_SIDED, _SURROUNDED = 2.0, 0.8
 # A vector that this many others nearby resemble is a wall or a thin jet, not an error.
-_WITNESSES = 4
+_FEWEST_ALIKE = 4
 _RESEMBLANCE = 0.4
 # So is one that lies on the way from one neighbour to the opposite one, but for this detour.
 _DETOUR, _MIDWAY = 1.05, 0.15
@@ -26,14 +28,15 @@ _FEWEST_NEIGHBOURS = 5
 _CHUNK = 8192
 
 
-def median_test(field: Field, threshold: float) -> Array:
+def median_test(values: Array, weights: Array, ndim: int, noise: float, threshold: float) -> Array:
     """Return the vectors that fail the normalised median test (Westerweel and Scarano 2005)."""
-    trusted = field.weights > 0
-    noise = field.noise / np.sqrt(np.where(trusted, field.weights, 1))
-    allowance = _NOISE_ALLOWANCE * noise + _SIGNAL_ALLOWANCE
-    suspects = np.flatnonzero(trusted & (_contrast(field) > threshold * allowance))
-    margins = [(0, 0)] * field.series + [(2, 2)] * len(field.steps)
-    layers = np.where(trusted, [*field.values, _mean_step(field)], np.nan)
+    trusted = weights > 0
+    allowance = (
+        _NOISE_ALLOWANCE * (noise / np.sqrt(np.where(trusted, weights, 1))) + _SIGNAL_ALLOWANCE
+    )
+    suspects = np.flatnonzero(trusted & (_contrast(values, trusted, ndim) > threshold * allowance))
+    margins = [(0, 0)] * (trusted.ndim - ndim) + [(2, 2)] * ndim
+    layers = np.where(trusted, [*values, _mean_step(values, trusted, ndim)], np.nan)
     padded = np.pad(layers, [(0, 0), *margins], constant_values=np.nan)
     reach = np.array(list(product(*(range(-low, low + 1) for low, _ in margins)))).T
     reach = reach[:, reach.any(axis=0)]
@@ -47,7 +50,7 @@ def median_test(field: Field, threshold: float) -> Array:
         )
         windows = padded.reshape(len(padded), -1)[:, around]
         spurious[where] = _fails(
-            field.values[:, *where],
+            values[:, *where],
             windows[:-1],
             np.abs(reach).max(axis=0) == 1,
             threshold,
@@ -56,23 +59,22 @@ def median_test(field: Field, threshold: float) -> Array:
     return spurious
 
 
-def _contrast(field: Field) -> Array:
+def _contrast(values: Array, trusted: Array, ndim: int) -> Array:
     """Return each vector's distance from the mean around it: a quick way to clear most."""
-    size = [1] * field.series + [3] * len(field.steps)
-    trusted = (field.weights > 0).astype(np.float32)
+    size = [1] * (trusted.ndim - ndim) + [3] * ndim
+    trusted = trusted.astype(np.float32)
     count = ndimage.uniform_filter(trusted, size, mode="constant")
-    total = ndimage.uniform_filter(field.values * trusted, [1, *size], mode="constant")
-    distance = np.linalg.norm(field.values - total / np.maximum(count, 1e-3), axis=0)
+    total = ndimage.uniform_filter(values * trusted, [1, *size], mode="constant")
+    distance = np.linalg.norm(values - total / np.maximum(count, 1e-3), axis=0)
     return np.where(count * np.prod(size) < _FEWEST_NEIGHBOURS + 0.5, np.inf, distance)
 
 
-def _mean_step(field: Field) -> Array:
+def _mean_step(values: Array, trusted: Array, ndim: int) -> Array:
     """Return the mean change of a component from each vector to those beside it."""
-    trusted = field.weights > 0
     total, count = np.zeros((2, *trusted.shape), np.float32)
-    for unit in np.eye(trusted.ndim, dtype=int)[field.series :]:
+    for unit in np.eye(trusted.ndim, dtype=int)[-ndim:]:
         both = trusted & shifted(trusted, tuple(unit))
-        step = both * np.sqrt(np.mean((shifted(field.values, (0, *unit)) - field.values) ** 2, 0))
+        step = both * np.sqrt(np.mean((shifted(values, (0, *unit)) - values) ** 2, 0))
         total += step + shifted(step, tuple(-unit))
         count += both
         count += shifted(both, tuple(-unit))
@@ -90,13 +92,13 @@ def _fails(vectors: Array, around: Array, near: Array, threshold: float, allowan
     fails = np.linalg.norm((vectors - median) / (spread + allowance), axis=0) > threshold
     distance = np.linalg.norm(around - vectors[..., None], axis=0)
     alike = distance < _RESEMBLANCE * np.linalg.norm(vectors - median, axis=0)[:, None]
-    witnessed = alike.sum(axis=1) >= _WITNESSES
+    supported = alike.sum(axis=1) >= _FEWEST_ALIKE
     legs, ends = distance[:, near], around[..., near]
     span = np.linalg.norm(ends - ends[..., ::-1], axis=0)
     between = (legs + legs[:, ::-1] < _DETOUR * span) & (
         np.minimum(legs, legs[:, ::-1]) > _MIDWAY * span
     )
-    return fails & ~witnessed & ~between.any(axis=1) & (known.sum(axis=1) >= _FEWEST_NEIGHBOURS)
+    return fails & ~supported & ~between.any(axis=1) & (known.sum(axis=1) >= _FEWEST_NEIGHBOURS)
 
 
 def _median(values: Array) -> Array:
