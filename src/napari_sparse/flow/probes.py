@@ -5,10 +5,9 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import Dataset
 from napari_sparse.flow.analysis import flow_rate
+from napari_sparse.io.layers import fast_speed
 
 _SEEDS = 60
-# Automatic seeds stay out of still fluid, whose streamlines are all noise.
-_MOVING = 0.2
 
 
 def frames(flow: Dataset) -> Array:
@@ -51,9 +50,9 @@ def mean_rate(flow: Dataset, points: Array, normal: Array) -> float:
 
 
 def seed_grid(flow: Dataset) -> Array:
-    """Return points of an even grid, where the fluid moves."""
+    """Return points of an even grid, outside still fluid, whose streamlines are all noise."""
     speed = np.nan_to_num(np.linalg.norm(frames(flow), axis=-1)).mean(axis=0)
-    moving = np.argwhere(speed >= _MOVING * speed.max())
+    moving = np.argwhere(speed >= min(fast_speed(speed, 0), speed.max()))
     step = max(1, round((len(moving) / _SEEDS) ** (1 / speed.ndim)))
     even = (moving % step == step // 2).all(axis=1)
     return moving[even] if even.any() else moving[:: len(moving) // _SEEDS + 1]
