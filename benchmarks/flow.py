@@ -15,6 +15,7 @@ from benchmarks.flow_papers import div_curl_table, oracle, schatten_table, wavel
 from napari_sparse.flow import flow_rate
 from napari_sparse.methods.flow import METHOD
 from napari_sparse.simulate import flow
+from napari_sparse.simulate import piv as instrument
 from napari_sparse.simulate.measures import add_noise, snr
 
 VOLUME, PLANE = (32, 32, 32), (96, 96)
@@ -133,26 +134,44 @@ def mri():
 {table(["method", "SNR (dB)", "flow rate"], rows, 2)}"""
 
 
+def hidden_vectors(field, seed, *references):
+    """Return the SNR of each method's prediction of 30% of the vectors, against each reference."""
+    hidden = np.random.default_rng(seed).random(field.shape[:2]) < 0.3
+    shown = np.where(hidden[..., None], 0, field)
+    guesses = (
+        smoothn(shown, ~hidden),
+        inpaint_biharmonic(shown, hidden, channel_axis=-1),
+        ns.denoise_flow(shown, valid=~hidden).data,
+    )
+    return [[snr(each[hidden], guess[hidden]) for guess in guesses] for each in references]
+
+
 def piv():
     if (folder := real_data("pivlab")) is None:
         return "PIV: the data set is not here."
     cells = scipy.io.loadmat(folder / "jet.mat")
-    field, rows = np.stack([cells["v_filt"][0, 0], cells["u_filt"][0, 0]], axis=-1), []
-    for seed in range(4):
-        hidden = np.random.default_rng(seed).random(field.shape[:2]) < 0.3
-        shown = np.where(hidden[..., None], 0, field)
-        guesses = (
-            smoothn(shown, ~hidden),
-            inpaint_biharmonic(shown, hidden, channel_axis=-1),
-            ns.denoise_flow(shown, valid=~hidden).data,
-        )
-        rows.append([seed, *(snr(field[hidden], guess[hidden]) for guess in guesses)])
+    field = np.stack([cells["v_filt"][0, 0], cells["u_filt"][0, 0]], axis=-1)
+    rows = [[seed, *hidden_vectors(field, seed, field)[0]] for seed in range(4)]
     rows.append(["mean", *np.mean(rows, axis=0)[1:]])
+    rendered = []
+    for name, make in (
+        ("shear layer", instrument.shear_layer),
+        ("turbulence", instrument.turbulence),
+    ):
+        scenes = (instrument.measure(make(seed), seed=seed, overlap=0.75) for seed in range(4))
+        measured, true = np.mean([hidden_vectors(v.field, 0, v.field, v.truth) for v in scenes], 0)
+        rendered += [[name, "hidden vectors", *measured], [name, "true flow", *true]]
+    methods = ["smoothn", "biharmonic", "default"]
     return f"""PIVlab's jet, first filtered frame, with 30% of the vectors hidden at random:
-the SNR in dB of their prediction (target: above both rivals). The default predicts the flow alone,
-whereas an interpolant also predicts the noise that a hidden vector shares with its neighbours.
+the SNR in dB of their prediction (target: above both rivals).
 
-{table(["draw", "smoothn", "biharmonic", "default"], rows, 2)}"""
+{table(["draw", *methods], rows, 2)}
+
+That score also rewards copying the noise that a hidden vector shares with its neighbours, which an
+interpolant does and the default does not. The same test on rendered particles, whose flow is known,
+as the mean of four scenes at an overlap of 75%:
+
+{table(["scene", "against", *methods], rendered, 2)}"""
 
 
 def step_time(shape, **options):
