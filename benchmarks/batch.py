@@ -53,7 +53,7 @@ def series(folder):
     flags += ["--intensity=uniform", "--focus=0", "--no-align", "--no-equalize"]
     rows = []
     # The first run fills the kernel cache, since compiling takes memory of its own.
-    for frames in 1, 10, 100:
+    for frames in 1, 10, 100, 500:
         source = folder / f"{frames}.tif"
         data = np.broadcast_to(stack, (frames, *stack.shape))
         layout = {"shape": data.shape, "dtype": data.dtype, "metadata": {"axes": "TZYX"}}

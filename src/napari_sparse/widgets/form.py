@@ -15,9 +15,7 @@ from napari_sparse.core.settings import Option, SolverSettings
 from napari_sparse.io.wording import label_for, rounded
 from napari_sparse.widgets.controls import AMBER, GREEN, row
 from napari_sparse.widgets.entries import read_entry
-from napari_sparse.widgets.pickers import LayerPicker, narrow
-
-__all__ = ["Form", "LayerPicker"]
+from napari_sparse.widgets.pickers import narrow
 
 When = Mapping[str, tuple[Any, ...]]
 Origin = Literal["file", "memory"]
