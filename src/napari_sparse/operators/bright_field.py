@@ -182,11 +182,12 @@ class Imaging:
         # The disc's rays, at their root mean square angle, land on a disc too.
         tangent = disc.source / optics.cosine(source**2 * 2 / 3)
         self._blurs = [_airy(2 * abs(d) * tangent * SQUARES**0.5) for d in defocus]
-        # A single mode is used again and again, so its pupils and filters are kept.
+        # A single mode is used again and again, so its pupils, filters and waves are kept.
         self._pupils = [] if rings else [next(self._pupils_of(k)) for k in range(len(defocus))]
         self._filters = [
             self._corrections(k, self._response(pupil)) for k, pupil in enumerate(self._pupils)
         ]
+        self._waves = [np.empty(basis.shape, np.complex64) for _ in self._pupils]
 
     def forward(self, x: Array, shifts: Array, field: tuple[int, ...]) -> Array:
         """Return the planes in the grid's corner `field`, each moved by its (y, x) shift.
@@ -199,13 +200,12 @@ class Imaging:
         spectrum = np.empty(x.shape[1:], np.complex64)
         _over_rows(kernels.transmit_rows, spectrum, self._turn, self._absorption)
         spectrum, self.spectra = fft2(spectrum, overwrite=True), self.basis.forward(x)
-        self._ramps, self._waves = [self._ramp(shift) for shift in shifts], []
+        self._ramps = [self._ramp(shift) for shift in shifts]
         planes = np.empty((len(shifts), *field), np.float32)
         for k, ramps in enumerate(self._ramps):
             if self._pupils:
-                wave, plane = _coherent_image(spectrum, self._pupils[k])
+                self._waves[k], plane = _coherent_image(spectrum, self._pupils[k], self._waves[k])
                 filters = self._filters[k]
-                self._waves.append(wave)
             else:
                 plane, filters = self._sum_of_modes(k, spectrum)
             image = self.basis.forward(plane)
@@ -220,7 +220,7 @@ class Imaging:
         """
         total = np.zeros(self.basis.shape, np.complex64)
         for k, plane in enumerate(planes):
-            image, wave = self.basis.forward(plane), self._waves.pop(0)
+            image, wave = self.basis.forward(plane), self._waves[k]
             _over_rows(kernels.unblur_rows, image, linear, self._filters[k], *self._ramps[k])
             _over_rows(kernels.scale_rows, wave, self.basis.inverse(image, overwrite=True))
             _over_rows(kernels.gather_rows, total, fft2(wave, overwrite=True), self._pupils[k])
@@ -231,8 +231,9 @@ class Imaging:
     def _sum_of_modes(self, plane: int, spectrum: Array) -> tuple[Array, Array]:
         """Return the modes' intensity, and the filters that go with it."""
         total, own = np.zeros(self.basis.shape, np.float32), np.zeros((), np.complex64)
+        wave = np.empty_like(spectrum)
         for pupil in self._pupils_of(plane):
-            total += _coherent_image(spectrum, pupil)[1]
+            total += _coherent_image(spectrum, pupil, wave)[1]
             own = own + self._response(pupil)
         return total, self._corrections(plane, own)
 
@@ -263,9 +264,9 @@ class Imaging:
         return ramps
 
 
-def _coherent_image(spectrum: Array, pupil: Array) -> tuple[Array, Array]:
-    """Return the wave behind a pupil, and its intensity."""
-    wave, intensity = np.empty_like(spectrum), np.empty(spectrum.shape, np.float32)
+def _coherent_image(spectrum: Array, pupil: Array, wave: Array) -> tuple[Array, Array]:
+    """Return the wave behind a pupil, which may reuse the given array, and its intensity."""
+    intensity = np.empty(spectrum.shape, np.float32)
     _over_rows(kernels.diffract_rows, wave, spectrum, pupil)
     wave = ifft2(wave, overwrite=True)
     _over_rows(kernels.intensity_rows, intensity, wave)

@@ -31,7 +31,7 @@ def lbfgs(
     gamma = 1.0
     for step in range(steps):
         checkpoint()
-        rest, direction, shares = gradient.copy(), scaled.copy(), []
+        rest, direction, shares = gradient.copy() if history else gradient, scaled.copy(), []
         for s, y, my, sy in reversed(history):
             shares.append(share := np.float32(inner(s, rest) / sy))
             rest -= share * y

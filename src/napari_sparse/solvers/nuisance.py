@@ -58,6 +58,7 @@ class Misfit:
     ) -> None:
         self._target, self._weights, self._basis = target, weights, basis
         self._earlier = np.pad(earlier, [(0, 0), (1, 1), (1, 1)], "edge")
+        self.earlier = self._earlier[:, 1:-1, 1:-1]
         self.slopes = np.empty_like(target)
         """w·|∇q|²/2: how much a move of the light changes each pixel."""
         normal = sum(self._over(_normal, self.slopes))

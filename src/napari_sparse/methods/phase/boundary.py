@@ -150,6 +150,7 @@ def _harmonics(height: int, width: int) -> tuple[Array, Array]:
         along = np.cos(k * (np.arange(length) + 0.5))
         rate = np.arccosh(2 - np.cos(k))  # Exact for the five-point Laplacian.
         inward = np.exp(-rate * np.arange(depth))
+        inward[inward < 1e-7] = 0  # Products of subnormal numbers are slow.
         return np.vstack([along, along]), np.vstack([inward, inward[:, ::-1]])
 
     along_x, from_top = factors(width, height)

@@ -15,7 +15,8 @@ from napari_sparse.tuning.samples import fitting_shape, typical_boxes
 from napari_sparse.tuning.search import Found, search
 from napari_sparse.tuning.start import start_run
 
-_SAMPLE = 256**2
+# τ is chosen on a part of this many pixels, if the field has over four times as many.
+_SAMPLE = 160**2
 _STEPS_PER_TRIAL = 20
 # Where the search starts, in units of the noise variance.
 FIRST_TAU = {"tikhonov": 100.0, "tv": 15.0, "hessian": 20.0}
@@ -71,7 +72,7 @@ def _choose(whole: Diagonal, name: str, free: bool, lit: Array) -> tuple[str, Fo
     """Return the prior, which may change from TV if it is `free`, and the τ of least risk."""
     checkpoint("Choosing τ")
     whole = sample = whole.linear()
-    if lit.size > 1.5 * _SAMPLE:
+    if lit.size > 4 * _SAMPLE:
         contrast = np.where(lit, whole.predict(whole.start)[tuple(map(slice, lit.shape))], np.nan)
         size = fitting_shape(lit.shape, _SAMPLE)
         sample = whole.crop(typical_boxes(lit.shape, contrast.__getitem__, size)[0])

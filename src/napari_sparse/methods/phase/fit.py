@@ -138,6 +138,7 @@ class Fit:
         if self.grid.step > 1:
             self._refine()
         self._linearise(corrected=False)
+        self._defect = []
         gradient = self._descend(1, plate=False)[0]
         self.gradient = gradient - self.grid.basis.filter(self.x[0], self._priors[0])
         if substrate:
@@ -149,7 +150,7 @@ class Fit:
         x = self.x.copy()
         x[0][self.grid.window] = phase
         self.misfit(self._predict(x))
-        deviation = _by_plane(self.stack.noise) * np.sqrt(self._light.clip(1))
+        deviation = _by_plane(self.stack.noise) * np.sqrt(self.misfit.earlier.clip(1))
         return self.misfit.rest * self.stack.seen / deviation
 
     def darkening(self) -> float:
@@ -164,7 +165,7 @@ class Fit:
         lever = (self.stack.defocus - self.stack.defocus.mean()).astype(np.float32)
         rest, light = (
             grid.smoothed(np.einsum("k,kyx,kyx->yx", lever, each, grid.seen), width).var()
-            for each in (self.misfit.rest, self._light - 1)
+            for each in (self.misfit.rest, self.misfit.earlier - 1)
         )
         noise = np.sum(lever**2 * self.stack.noise**2) / (4 * np.pi * width**2)
         return float(max(rest - 2 * noise, 0) / (rest + light + 1e-30)) ** 0.5
@@ -172,7 +173,7 @@ class Fit:
     def unexplained(self) -> float:
         """Return the residual's size beyond the noise, as a share of the contrast's."""
         excess = max(self._excess.sum(), 0)
-        contrast = self._light.var(axis=(1, 2)).sum() + excess + np.sum(self.stack.noise**2)
+        contrast = self.misfit.earlier.var(axis=(1, 2)).sum() + excess + np.sum(self.stack.noise**2)
         return float(excess / contrast) ** 0.5
 
     def _predict(self, x: Array, model: Imaging | None = None) -> Array:
@@ -199,7 +200,6 @@ class Fit:
         target /= self._beam * (1 + self.pattern).clip(0.2)
         for plane, defect in zip(target, self._defect, strict=False):
             plane -= defect
-        self._light = predicted
         self.misfit = Misfit(
             target,
             self._weights,
@@ -213,6 +213,7 @@ class Fit:
         self.curvature.weigh(self._trust)
         contrast = np.array([each.var() for each in predicted])
         self.curvature.shear(grid, self.misfit.slopes, self._trust * contrast)
+        del self.misfit.slopes
 
     def _descend(self, steps: int, *, plate: bool) -> Array:
         """Take the steps of a round, and return the gradient at its end."""
@@ -236,7 +237,7 @@ class Fit:
         self.shifts += misfit.amounts[:, 1:].clip(-1, 1) * grid.step
         self.pattern += (1 + self.pattern) * misfit.pattern_change.clip(-0.5, 0.5)
         # Photon noise rises with the light.
-        weights = grid.seen / self._light.clip(1)
+        weights = grid.seen / self.misfit.earlier.clip(1)
         squares = np.square(misfit.rest) * weights
         mean = squares.sum(axis=2).sum(axis=1, dtype=float) / grid.seen.sum(axis=(1, 2)).clip(1)
         self._excess = mean - (self.stack.noise / grid.step) ** 2
