@@ -78,26 +78,41 @@ def timed(function):
     return function(), time.perf_counter() - begin
 
 
+def shares(stack, optics):
+    """Return the times of a default run's callbacks, and the cost of its repeat and of a follower.
+
+    The repeat is given every choice of the recipe. A later frame is given those of the series.
+    """
+    times = [time.perf_counter()]
+    first = ns.retrieve_phase(stack, **optics, callback=lambda _: times.append(time.perf_counter()))
+    times.append(time.perf_counter())
+    step, costs = first.recipe["steps"][0], []
+    for options in step["settings"], {**optics, **shared_choices(METHOD, step)}:
+        begin = time.perf_counter()
+        ns.retrieve_phase(stack, **options)
+        costs.append((time.perf_counter() - begin) / (times[-1] - times[0]))
+    return np.array(times) - times[0], *costs
+
+
 def default_run():
     """Time the default on cells in partially coherent light, tiled up from a small dish."""
     scope = BrightField(oversampling=1, margin=16, drift=1)
     light = scope.light(dish((264, 264), 0.5, lambda rng: round_cell(20, 3, rng))[0])
-    stack, large = (scope.expose(np.tile(light, (1, n, n))) for n in (4, 8))
-    ns.retrieve_phase(stack[:, :96, :96], **scope.optics)
-    times = [time.perf_counter()]
-    first = ns.retrieve_phase(
-        stack, **scope.optics, callback=lambda _: times.append(time.perf_counter())
-    )
-    middle = time.perf_counter()
-    ns.retrieve_phase(stack, **scope.optics, **shared_choices(METHOD, first.recipe["steps"][0]))
-    whole, later, pair = middle - times[0], time.perf_counter() - middle, fft_pair((1024, 1024))
+    small, stack, large = (scope.expose(np.tile(light, (1, n, n))) for n in (1, 4, 8))
+    ns.retrieve_phase(small, **scope.optics)
+    (times, repeat, later), pair = shares(stack, scope.optics), fft_pair((1024, 1024))
+    _, small_repeat, small_later = shares(small, scope.optics)
     settings = METHOD.settings.create(scope.optics)
     draft = timed(lambda: METHOD.draft(large[:, :2048, :2048], settings, {}).solve(1))[1]
     rows = [
-        ["First image (FFT pairs)", "≤ 30", round((times[1] - times[0]) / pair)],
-        ["A step while τ is steered (FFT pairs)", "≤ 2.5", np.median(np.diff(times[2:])) / pair],
-        ["Whole default run (FFT pairs)", "≤ 3000", round(whole / pair)],
-        ["A later frame of a series, as a share of the first", "≤ 0.5", later / whole],
+        ["First image (FFT pairs)", "≤ 30", round(times[1] / pair)],
+        ["A step while τ is steered (FFT pairs)", "≤ 2.5", np.median(np.diff(times[2:-1])) / pair],
+        ["Whole default run (s)", "", times[-1]],
+        ["Whole default run (FFT pairs)", "≤ 3000", round(times[-1] / pair)],
+        ["The choices, as a share of it", "≤ 0.25", 1 - repeat],
+        ["A later frame of a series, as a share of the first", "≤ 0.5", later],
+        ["The choices, on planes of 232²", "≤ 0.25", 1 - small_repeat],
+        ["A later frame, on planes of 232²", "≤ 0.5", small_later],
         ["τ is live on a draft of 2048² (s)", "≤ 1.5", draft],
     ]
     return table(["Five 1024² planes of cells", "Target", "Measured"], rows, digits=2)
@@ -139,6 +154,10 @@ SNR.
 {table(["Solver", "Step (ms)", "Steps", "Whole run (s)", "SNR (dB)"], rows, digits=2)}
 
 {default_run()}
+
+The choices are the drift, the edges, the condenser, the focus, the prior and τ. They cost about the
+same at any size. A later frame saves most of them, but its cells have moved, so it needs the whole
+fit: its share cannot fall below one less the choices' share.
 """
 
 

@@ -26,6 +26,17 @@ def test_more_modes_come_closer_to_abbes_sum():
     assert many < min(0.1, 0.6 * one)
 
 
+def test_every_second_pixel_shows_a_smooth_specimen_alike():
+    x = np.stack([ndimage.gaussian_filter(PHASE, 3, mode="wrap"), 0 * PHASE])
+    shifts = np.full((3, 2), 0.7)
+    coarse = Imaging(Periodic((48, 48)), OPTICS, DEFOCUS, OPTICS.weak_table(DEFOCUS), step=2)
+    np.testing.assert_allclose(
+        coarse.forward(x[:, ::2, ::2].copy(), shifts, (48, 48)),
+        model().forward(x, shifts, PHASE.shape)[:, ::2, ::2],
+        atol=5e-3,
+    )
+
+
 def test_the_adjoint_gives_the_gradient(rng):
     imaging, shifts, weights = model(), rng.normal(size=(3, 2)), rng.normal(size=(3, 80, 72))
     x = np.stack([PHASE, -0.1 * PHASE])

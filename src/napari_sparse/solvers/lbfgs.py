@@ -17,18 +17,20 @@ def lbfgs(
     precondition: Callable[[Array], Array],
     x: Array,
     steps: int,
+    size: Callable[[Array], float],
 ) -> tuple[Array, Array]:
-    """Return x after `steps` steps downhill, and the gradient there.
+    """Return x after up to `steps` steps downhill, and the gradient there.
 
     `objective` returns its value and gradient g, and `precondition` applies an approximate inverse
     Hessian M. Each step is ``x ← x − t·Hg``. H is γM, corrected to map each of the last few changes
     of the gradient y to the move s that caused it, with γ = ⟨s, y⟩/⟨y, My⟩. The length t is 1,
-    or is shortened along a parabola until the value falls.
+    or is shortened along a parabola until the value falls. The descent ends early once the `size`s
+    of three successive moves add up to less than 1.
     """
     value, gradient = objective(x)
     scaled = precondition(gradient)
     history: deque[tuple[Array, Array, Array, float]] = deque(maxlen=_MEMORY)
-    gamma = 1.0
+    gamma, sizes = 1.0, [1.0]
     for step in range(steps):
         checkpoint()
         rest, direction, shares = gradient.copy() if history else gradient, scaled.copy(), []
@@ -50,7 +52,8 @@ def lbfgs(
             length *= max(0.1, slope * length / (2 * (new_value - value + slope * length)))
         else:
             break
-        if step == steps - 1:
+        sizes.append(size(move))
+        if step == steps - 1 or sum(sizes[-3:]) < 1:
             return moved, new_gradient
         new_scaled = precondition(new_gradient)
         y, my = new_gradient - gradient, new_scaled - scaled

@@ -37,6 +37,8 @@ class Misfit:
 
     Attributes
     ----------
+    earlier
+        q.
     amounts
         g and m, ``(plane, 3)``.
     pattern_change

@@ -60,6 +60,24 @@ def test_the_unknown_boundary_is_chosen_for_a_cut_field_and_helps():
     assert score(default, truth) > score(periodic, truth) + 3
 
 
+def cut_field(name):
+    scene, window = picture(name, 384), np.s_[..., 64:320, 64:320]
+    stack = add_noise(defocus_stack(scene, **PROTOCOL)[window], 30, seed=2)
+    known = {"condenser_na": 0, "focus": 0, "prior": "tv", "tau": 0.01}
+    return scene[window], ns.retrieve_phase(stack, **PROTOCOL, **known)
+
+
+def test_flat_regions_at_several_levels_are_no_substrate():
+    truth, result = cut_field("camera")
+    assert result.recipe["steps"][0]["settings"]["background"] == "offset"
+    assert "no bare substrate" in " ".join(result.warnings)
+    assert score(result, truth) > 18
+
+
+def test_craters_below_the_substrate_get_a_remedy():
+    assert {"background": "offset"} in cut_field("moon")[1].extras["remedies"].values()
+
+
 def test_tikhonov_minimises_the_documented_objective():
     stack, tau = record(z=(-2, 2)).astype(float), 0.01
     plain = {"boundary": "periodic", "intensity": "uniform", "background": "none", "align": False}

@@ -18,7 +18,7 @@ from napari_sparse.solvers.plate import Plate
 _PERIOD, _PERIODS = 25, (42, 96)
 # A sloping phase moves the response's zeros about. This share of its envelope fills them.
 _FLOOR = 0.05
-# The plate has this many knots to that period. With 3, masses come out a tenth less accurate.
+# The plate has this many knots to that period. Fewer cost accuracy beside narrow gaps.
 _KNOTS = 4
 # The margin bends at least this share as stiffly as the field.
 _MARGIN_BENDING = 1e-3

@@ -28,8 +28,10 @@ from napari_sparse.solvers.nuisance import Misfit
 # Cells hold far more than the field's mean power, so the priors allow this many times as much:
 # at the longest periods, which carry the mass, at 25 pixels, and in detail.
 _HEADROOM = (5.5, 3.5, 1.6)
-# The steps of each coarse round, and the round in which the error of a single mode is measured.
+# The most steps of each coarse round, and the round in which the error of a single mode is measured.
 _ROUNDS, _CORRECTED = (6, 8, 8, 8), 2
+# A round ends once three steps together change the phase by this share, on average over the field.
+_SETTLED = 0.006
 # The least precisions of the amplitude and of the pattern. Defocus hardly tells them apart at the
 # scale of a cell, where absorption is the likelier, and matters more.
 _LEAST_PRECISION = np.array([[0.001], [0.1]])
@@ -43,7 +45,7 @@ _MARGIN = (24, 96)  # pixels
 
 
 class Fit:
-    """The state of the fit.
+    """The state of the fit. A `uniform` one fits no amplitude, and a `coarse` one starts coarse.
 
     Attributes
     ----------
@@ -218,7 +220,15 @@ class Fit:
     def _descend(self, steps: int, *, plate: bool) -> Array:
         """Take the steps of a round, and return the gradient at its end."""
         precondition = self.curvature.preconditioner(self.grid, plate)
-        self.x, gradient = lbfgs(self._objective, precondition, self.x, steps)
+        sample = self.grid.inside[::4, ::4]
+
+        def size(x: Array) -> float:
+            return float(np.abs(x[0, ::4, ::4][sample]).sum())
+
+        tolerance = _SETTLED * size(self.x) + 1e-30
+        self.x, gradient = lbfgs(
+            self._objective, precondition, self.x, steps, lambda move: size(move) / tolerance
+        )
         self._take_in()
         return gradient
 

@@ -132,14 +132,10 @@ class Substrate:
     def begin(self) -> None:
         """Find on which side the objects lie, and a first substrate, with ever stiffer springs."""
         fit, curvature = self._fit, self._fit.curvature
-        # The first springs bend nothing smaller than the field, unless most of it is calm: then
-        # what is uneven in it is more likely a cloud than a thin cell.
-        plenty = float(np.clip(4 * self._sample(self.calm).mean() - 1.4, 0, 1))
-        period = (max(fit.stack.seen.shape[1:]) / 2) ** (1 - plenty) * (
-            3 * curvature.period
-        ) ** plenty
+        # The first springs bend nothing smaller than the field.
+        period = max(fit.stack.seen.shape[1:]) / 2
         soft = np.interp(period**-2, SQUARES, np.maximum.accumulate(curvature.gram))
-        self._soft = soft = min(float(soft) / fit.noise**2, _STIFF**plenty) + 1e-12
+        self._soft = soft = min(float(soft) / fit.noise**2, 1) + 1e-12
         fit.x[0] += self._hold(soft, self.bare)
         self.look()
         self._sign = -1 if self.negative() else 1
