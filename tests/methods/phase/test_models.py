@@ -63,8 +63,7 @@ def test_the_unknown_boundary_is_chosen_for_a_cut_field_and_helps():
 def cut_field(name):
     scene, window = picture(name, 384), np.s_[..., 64:320, 64:320]
     stack = add_noise(defocus_stack(scene, **PROTOCOL)[window], 30, seed=2)
-    known = {"condenser_na": 0, "focus": 0, "prior": "tv", "tau": 0.01}
-    return scene[window], ns.retrieve_phase(stack, **PROTOCOL, **known)
+    return scene[window], ns.retrieve_phase(stack, **PROTOCOL, condenser_na=0, focus=0)
 
 
 def test_flat_regions_at_several_levels_are_no_substrate():

@@ -28,7 +28,7 @@ from napari_sparse.solvers.nuisance import Misfit
 # Cells hold far more than the field's mean power, so the priors allow this many times as much:
 # at the longest periods, which carry the mass, at 25 pixels, and in detail.
 _HEADROOM = (5.5, 3.5, 1.6)
-# The most steps of each coarse round, and the round in which the error of a single mode is measured.
+# The most steps of each coarse round, and the round that measures the error of a single mode.
 _ROUNDS, _CORRECTED = (6, 8, 8, 8), 2
 # A round ends once three steps together change the phase by this share, on average over the field.
 _SETTLED = 0.006
