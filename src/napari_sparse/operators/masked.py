@@ -145,6 +145,10 @@ class MaskedDifferences:
         inside = self._domain.copy()
         for each in reach:
             inside &= shifted(self._domain, each, self._periodic)
+        if not any(self._periodic):
+            if inside.any():
+                yield 0, inside
+            return
         lines: tuple[Array, ...] = np.ix_(*map(np.arange, self.grid))
         laps = [
             (line + step) // line.size * periodic

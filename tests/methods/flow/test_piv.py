@@ -9,6 +9,7 @@ from skimage.restoration import inpaint_biharmonic
 
 import napari_sparse as ns
 from napari_sparse.methods.flow import METHOD
+from napari_sparse.methods.flow.measurement import Prepared
 from napari_sparse.simulate import flow, piv
 from napari_sparse.simulate.measures import add_noise, snr
 from napari_sparse.tuning.noise.vectors import hint_exponent
@@ -224,3 +225,14 @@ def test_a_recipe_of_format_1_keeps_the_median_test_and_even_noise(rng):
     assert np.argwhere(result.extras["spurious"]).tolist() == [[5, 5]]
     np.testing.assert_array_equal(result.data, ns.denoise_flow(field, **options).data)
     assert METHOD.upgrade({}, 2) == {}
+
+
+def test_the_overlap_of_a_real_stereo_plane_is_found(real_data):
+    plane = ns.read(real_data / "pivpr-stereo/Ely_May28th01000.v3d")
+    assert Prepared(plane.data, METHOD.settings(), {"valid": plane.valid}).field.window == 2
+
+
+def test_no_broad_structure_of_a_real_plane_is_removed(real_data):
+    plane = ns.read(real_data / "pivpy/insight-run/Run000001.T000.D000.P000.H001.L.vec")
+    residual = ns.denoise_flow(plane.data, valid=plane.valid).extras["residual"]
+    assert rms(ndimage.uniform_filter(residual, (9, 9, 1))) < 0.25 * rms(residual)

@@ -16,6 +16,8 @@ from napari_sparse.tuning.noise.plateau import FEWEST, Periodogram
 
 # Of a volume or a series, planes with about this many vectors in all make the spectrum.
 _ENOUGH = 40_000
+# No measured plane is free of divergence: sources have at least this share of the swirls' energy.
+_SOURCES = 5e-4
 # The two estimates of the noise may differ by this factor without either being at fault.
 _LEEWAY = 1.2
 # Narrow gaps are bridged from this many for each vector. A few are better left, since they keep
@@ -73,7 +75,9 @@ def with_noise(
     values, weights, steps = planes
     loudness = np.mean(1 / weights[weights > 0])
     even = Periodogram(values, (weights > 0) / loudness, steps)
-    return field, even.spectrum(window, spectrum)
+    spectrum = even.spectrum(window, spectrum)
+    spectrum.eddies[1] = np.maximum(spectrum.eddies[1], _SOURCES * spectrum.eddies[0])
+    return field, spectrum
 
 
 def _bridged(field: Field) -> Field:

@@ -30,9 +30,9 @@ _PROBED, _PROBE_STEPS = 8000, 24
 _GROWTH = 0.5
 # Real errors have longer tails than the model's: the factors on its variance, in gaps and outside.
 _MISFIT = (1.5, 1.1)
-# The vectors around a failed window share an error that passes for an eddy of its size. In the
-# midst of failures, its variance is this many times that of the flow's own eddies up to that size.
-_RIM = 1.5
+# The vectors around a failed window share an error. It diverges, so it passes for flow as far as
+# the flow has sources up to its size: in the midst of failures, it has this many times their power.
+_RIM = 8.0
 # Of the noise of PIV: the part, such as peak locking, that a whole region shares and keeps.
 _SYSTEMATIC = 0.25
 # In steps beyond the data: where half of the flow's variation is unknown.
@@ -132,7 +132,7 @@ def judge(run: Any, remarks: Remarks, prior: Prior | Blend, expected: Posterior 
 def _shared_errors(field: Field, spurious: Array) -> Array:
     """Return the variance of those errors of overlapping windows that look like flow."""
     assert field.process is not None
-    small = field.process.spectrum.eddies[:2].sum(axis=0) @ (1 / (1 + (SIZES / field.window) ** 4))
+    small = field.process.spectrum.eddies[1] @ (1 / (1 + (SIZES / field.window) ** 4))
     failed = ndimage.gaussian_filter(spurious.astype(np.float32), field.window / 2, axes=(-2, -1))
     return (_SYSTEMATIC * field.noise) ** 2 + _RIM * small * failed
 
