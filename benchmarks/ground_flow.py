@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 from openpiv import filters, smoothn, validation
+from scipy import ndimage
 
 import napari_sparse as ns
 from benchmarks.common import real_data, table
@@ -89,15 +90,29 @@ def rendered():
         return section([(name.replace("_", " "), *score(*fields[name])) for name in fields])
 
 
+def stability():
+    """Return the spread of one scene's SNR over noise draws, and a sentence on its cause."""
+    draws = [scene(SEEDS[1], draw)[1] for draw in range(DRAWS)]
+    truth, results = draws[0].truth, [ns.denoise_flow(v.field) for v in draws]
+    failed = np.any([np.linalg.norm(v.field - truth, axis=-1) > 1 for v in draws], axis=0)
+    near = ndimage.maximum_filter(failed, 3)[..., None]
+
+    def spread(fields):
+        return np.std([20 * np.log10(error(truth, field)) for field in fields])
+
+    away = spread(np.where(near, np.nan, each.data) for each in results)
+    return (
+        f"{spread(each.data for each in results):.2f} dB (standard deviation)",
+        f"The chain's spread is {spread(chain(v.field) for v in draws):.2f} dB. Without the "
+        f"{near.mean():.0%} of the vectors that lie at or beside one that is off by a pixel in "
+        f"some draw, the default's is {away:.2f} dB.",
+    )
+
+
 def report():
     scenes = map(scene, SEEDS[:SCENES])
     scores = [(name, *score(v.field, v.truth, chain(v.field))) for name, v in scenes]
-    draws = [scene(SEEDS[1], draw)[1] for draw in range(DRAWS)]
-    ours, theirs = (
-        np.std([20 * np.log10(error(v.truth, method(v.field))) for v in draws])
-        for method in (lambda field: ns.denoise_flow(field).data, chain)
-    )
-    spread = f"{ours:.2f} dB (standard deviation; the chain's is {theirs:.2f})"
+    spread, cause = stability()
     trials = [each[3] for each in scores]
     return f"""## Flow on the proving ground
 
@@ -121,7 +136,9 @@ failed windows in the expected error. The error is in % of the flow's variation.
 
 {section(scores)}
 
-{summary(trials, unit="%", good=15, gross=30, spread=spread)}"""
+{summary(trials, unit="%", good=15, gross=30, spread=spread)}
+
+{cause}"""
 
 
 if __name__ == "__main__":

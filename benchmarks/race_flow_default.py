@@ -1,6 +1,7 @@
 """Flow's default run: its time, the share of its choices, and the peers' usual runs."""
 
 import time
+from unittest.mock import patch
 
 import numpy as np
 import scipy.fft
@@ -11,19 +12,20 @@ from benchmarks.common import table
 from benchmarks.flow import smoothn
 from benchmarks.ground_flow import chain
 from napari_sparse.core.threads import limit_threads
-from napari_sparse.methods.flow import METHOD
+from napari_sparse.methods.flow import METHOD, start
 from napari_sparse.methods.series import shared_choices
 from napari_sparse.simulate import flow, piv
 from napari_sparse.simulate.measures import add_noise, snr
+from napari_sparse.tuning.noise.plateau import Periodogram
 
 
 def spent(function, *arguments, repeats=1, **options):
     """Return a function's result and its least processor time."""
     times = []
     for _ in range(repeats):
-        start = time.process_time()
+        began = time.process_time()
         result = function(*arguments, **options)
-        times.append(time.process_time() - start)
+        times.append(time.process_time() - began)
     return result, min(times)
 
 
@@ -36,15 +38,35 @@ def pair(field):
     return spent(there_and_back, repeats=9)[1]
 
 
+def choosing(field):
+    """Return the default's result, its time, and the share spent on the overlap and the blend."""
+    times = []
+
+    def timed(function):
+        def call(*arguments):
+            result, seconds = spent(function, *arguments)
+            times.append(seconds)
+            return result
+
+        return call
+
+    with (
+        patch.object(start, "choose_blend", timed(start.choose_blend)),
+        patch.object(Periodogram, "best_window", timed(Periodogram.best_window)),
+    ):
+        result, seconds = spent(ns.denoise_flow, field)
+    return result, seconds, sum(times) / seconds
+
+
 def rows(name, truth, field):
     """Return a row of our times, and a row of each method's quality and time."""
     repeats = 3 if field.size < 10**5 else 1
     draft = spent(lambda: METHOD.draft(field, METHOD.settings(), {}).step())[1]
-    result, first = spent(ns.denoise_flow, field, repeats=repeats)
+    result, first, share = min((choosing(field) for _ in range(repeats)), key=lambda run: run[1])
     label = [name, " × ".join(map(str, field.shape))]
-    times = [*label, draft, first, round(first / pair(field))]
+    times = [*label, draft, first, round(first / pair(field)), f"{share:.0%}"]
     if field.size > 10**6:
-        return [*times, "", ""], None
+        return [*times, ""], None
     shared = shared_choices(METHOD, result.recipe["steps"][0])
     later = spent(ns.denoise_flow, field, repeats=repeats, **shared)[1] / first
     race = [*label, snr(truth, result.data), first]
@@ -52,7 +74,7 @@ def rows(name, truth, field):
         takes = peer is smoothn or field.ndim == 3
         estimate, seconds = spent(peer, field, repeats=repeats) if takes else (None, "")
         race += [snr(truth, estimate) if takes else "", seconds]
-    return [*times, f"{1 - later:.0%}", f"{later:.0%}"], race
+    return [*times, f"{later:.0%}"], race
 
 
 def fields():
@@ -74,7 +96,7 @@ def fields():
 
 
 def report():
-    with limit_threads(1), scipy.fft.set_workers(1):
+    with limit_threads(1):
         for shape in (40, 40), (28, 28, 28):
             ns.denoise_flow(add_noise(flow.tube(shape), 10))  # Loads the kernels.
         times, races = zip(*(rows(*each) for each in fields()), strict=True)
@@ -88,10 +110,10 @@ rise with the size is growth as N log N. A draft can be steered after the time g
 
 {table(["field", "shape", *own], times, 2)}
 
-The choices (target: at most 25% of the run) are all that a later frame of a series is spared: the
-overlap, the blend and τ. So the two shares sum to 100%, and no run can meet both this target and
-that of 50% for a later frame. The rest belongs to each frame: its outliers, its noise, where its
-eddies are, the solve and the expected error.
+The choices (target: at most 25% of the run) are the overlap and the blend. They are all that a
+later frame of a series is spared, so its share of the first's time is about 100% less theirs, and
+no run can meet both this target and that of 50% for a later frame. The rest belongs to each frame:
+its outliers, its noise, where its eddies are, the solve and the expected error.
 
 Beside the peers' usual runs, in SNR and seconds. smoothn is written here from Garcia (2010), and
 the chain is OpenPIV's median test, local-mean filling and robust smoothn, which takes only planes.
