@@ -19,6 +19,7 @@ _FWHM_PER_SIGMA = 2.3548
 _TABLE_SAMPLES = 48
 # A pixel of more Nyquist steps than this holds the whole PSF: its size is in the wrong unit.
 _COARSEST_PIXEL = 100
+_SAMPLES_AT_ONCE = 100_000
 
 
 def widefield(
@@ -167,19 +168,21 @@ class _Grid:
 
     def render(self, profile: Callable[[Array], Array]) -> Array:
         """Sum ``profile(radii)``, of shape ``(radii, planes)``, over each pixel of a quadrant."""
-        table = profile(np.arange(0, self.radius, self._table_step)).clip(0)
-        columns = len(self._x)
-        rows = []
-        for y in self._y:
-            position = np.hypot(y[:, None], self._x[:, None, :]).ravel() / self._table_step
-            below = position.astype(int)
-            pixel = np.repeat(np.arange(columns), len(position) // columns)
-            weights = np.r_[1 + below - position, position - below]
-            entries = weights, (np.r_[pixel, pixel], np.r_[below, below + 1])
-            rows.append(sparse.csr_array(entries, shape=(columns, len(table))) @ table)
+        table = profile(np.arange(0, self.radius, self._table_step)).clip(0).astype(np.float32)
+        parts = np.array_split(self._y, 1 + self._y.size * self._x.size // _SAMPLES_AT_ONCE)
+        sums = np.concatenate([self._interpolation(y, len(table)) @ table for y in parts if y.size])
+        quadrant = sums.T.reshape(-1, len(self._y), len(self._x))
         y, x = (np.abs(np.arange(length) - length // 2) for length in self.shape[-2:])
-        quadrant = np.moveaxis(np.array(rows, np.float32), -1, 0)
-        return normalised(quadrant[:, y[:, None], x].reshape(self.shape))
+        return normalised(quadrant.take(x, 2).take(y, 1).reshape(self.shape))
+
+    def _interpolation(self, y: Array, radii: int) -> sparse.csr_array:
+        """Return the matrix from a table of `radii` values to the pixels of the rows `y`."""
+        position = np.sqrt(y[:, None, :, None] ** 2 + self._x[:, None] ** 2) / self._table_step
+        below = position.astype(np.int32)
+        weights = np.stack([1 + below - position, position - below], -1, dtype=np.float32).ravel()
+        starts = np.arange(0, len(weights) + 1, 2 * position[0, 0].size)
+        entries = weights, np.stack([below, below + 1], -1).ravel(), starts
+        return sparse.csr_array(entries, shape=(len(starts) - 1, radii))
 
 
 def _samples(length: int, step: float, nyquist: float) -> Array:
