@@ -8,6 +8,7 @@ doubling it both lose, or gain only what another kind of scene loses.
 from unittest.mock import patch
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.common import table
 from benchmarks.ground_deconvolution import STACK, draw_scene, draw_specimen, snr, solve
@@ -17,13 +18,13 @@ from napari_sparse.priors import adaptive
 CONSTANTS = {
     adaptive: ("_SLOPE", "_WINDOW", "_AXIAL_WINDOW", "_AXIAL", "_LEAST_DETERMINED"),
     first_tau: ("_TAU_PER_ORDER",),
-    psf_fit: ("_TEMPERATURE", "_COMPLEXITY"),
+    psf_fit: ("_PRIOR_ERROR", "_MODEL_ERROR", "_COMPLEXITY"),
 }
 
 
 def scenes(planes=12, stacks=3):
     """Return recordings by kind, each with its microscope and its options."""
-    kinds = {"Planes": [], "PSF 15% wide": [], "PSF 15% narrow": [], "Stacks": []}
+    kinds = {"Planes": [], "PSF 15% wide": [], "PSF 15% narrow": [], "Beads": [], "Stacks": []}
     for seed in range(planes):
         microscope, scene, photons = draw_scene(seed)
         recording = microscope.record(scene, photons, seed=seed)
@@ -31,6 +32,11 @@ def scenes(planes=12, stacks=3):
             kinds[kind].append(
                 (microscope, recording, {"wavelength": factor * microscope.wavelength})
             )
+    for seed in range(planes // 3):
+        microscope, scene, photons = draw_scene(seed)
+        points = np.random.default_rng(seed).random(scene.shape) < 0.001 * 3**seed
+        beads = microscope.record(ndimage.gaussian_filter(1.0 * points, 0.6), photons, seed=seed)
+        kinds["Beads"].append((microscope, beads, {}))
     for seed in range(stacks):
         scene = draw_specimen(np.random.default_rng(seed), (24, 96, 96))
         kinds["Stacks"].append((STACK, STACK.record(scene, 30 * 5**seed, seed=seed), {}))

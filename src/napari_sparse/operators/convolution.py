@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,11 @@ class Support(Periodic):
             shape[axis] = size
             wrapped = np.zeros(shape, spectrum.dtype)
             planes, places = np.moveaxis(spectrum, axis, 0), np.moveaxis(wrapped, axis, 0)
-            for index, plane in enumerate(planes):
-                places[(index - len(planes) // 2) % size] += plane
+            # Runs of planes that do not cross the end of the axis are added at once.
+            first = len(planes) // 2
+            ends = [0, *range(first % size or size, len(planes), size), len(planes)]
+            for start, stop in pairwise(ends):
+                places[(start - first) % size :][: stop - start] += planes[start:stop]
             lines = Lines("real" if axis == -1 else "complex", size, axis, len(self.shape))
             spectrum = lines.forward(wrapped, overwrite=True)
         return spectrum
@@ -132,10 +136,13 @@ class Blur:
     """
 
     def __init__(self, support: Support, psfs: Sequence[Array]) -> None:
-        self.support, self.psf = support, psfs[len(psfs) // 2]
+        self.support, self.psf, self._psfs = support, psfs[len(psfs) // 2], psfs
         self._transfers = [support.transfer(each) for each in psfs]
         self.transfer = self._transfers[len(psfs) // 2]
         """The spectrum of `psf`, the middle one."""
+        self.core = core_widths(self.psf)
+        self.core_share = float(self.psf.max() * np.prod(math.sqrt(2 * math.pi) * self.core))
+        """The share of the light in the Gaussian of the widths `core`. The rest is haze."""
         length, planes = support.shape[0], support.field[0]
         # The second half of the margin lies before the field.
         index = np.arange(length) - length * (np.arange(length) >= (planes + length) // 2)
@@ -144,6 +151,14 @@ class Blur:
             np.interp(index, nodes, one).astype(np.float32).reshape(column)
             for one in np.eye(len(psfs))
         ]
+
+    def binned(self) -> "Blur":
+        """Return the blur between the sums of 2 × 2 pixels, of x and of the image."""
+        field, shape = (
+            (*each[:-2], *((n + 1) // 2 for n in each[-2:]))
+            for each in (self.support.field, self.support.shape)
+        )
+        return Blur(Support(field, shape), [_halved(_halved(each, -2), -1) for each in self._psfs])
 
     def forward(self, x: Array) -> Array:
         """Return Hx in the field, for x on the support."""
@@ -160,12 +175,17 @@ class Blur:
     def adjoint(self, image: Array) -> Array:
         """Return Hᵀ times an image of the field."""
         if len(self._transfers) == 1:
-            # Conjugated in place, since a second spectrum would take as much memory as an image.
-            try:
-                return self.support.filter(image, np.conjugate(self.transfer, out=self.transfer))
-            finally:
-                np.conjugate(self.transfer, out=self.transfer)
+            return self.support.filter(image, self.transfer, conjugate=True)
         spectrum, total = self.support.forward(image), np.zeros(self.support.shape, np.float32)
         for transfer, blend in zip(self._transfers, self._blends, strict=True):
             total += blend * self.support.inverse(transfer.conj() * spectrum, overwrite=True)
         return total
+
+
+def _halved(psf: Array, axis: int) -> Array:
+    """Return the light that an evenly lit pair of pixels sends into each pair, along an axis."""
+    centre, widths = psf.shape[axis] // 2, [(0, 0)] * psf.ndim
+    half = (centre + 1) // 2
+    widths[axis] = 2 * half + 1 - centre, 2 * half + 2 + centre - psf.shape[axis]
+    lines = np.moveaxis(np.pad(psf, widths), axis, 0)
+    return np.moveaxis(lines[1::2] + (lines[:-1:2] + lines[2::2]) / 2, 0, axis)

@@ -15,12 +15,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.core.threads import over_slabs
 from napari_sparse.operators import directional
-from napari_sparse.operators.convolution import Blur, core_widths
+from napari_sparse.operators.blocks import along_rows, block_shape, smooth
+from napari_sparse.operators.convolution import Blur
 
 _STEPS = np.array([(0, 0, 1), (0, 1, 0), (0, 1, 1), (0, 1, -1), (1, 0, 0)])
 _SAMPLED_FREQUENCIES = 4000
@@ -46,10 +47,13 @@ class AdaptivePrior:
 
     Attributes
     ----------
-    symbol
-        S, on the blur's support.
-    precision
-        λ in each block, averaged over the directions, as of the last `reweigh`.
+    precision, diagonal
+        In each block as of the last `reweigh`: λ, averaged over the directions, and the diagonal
+        of the quadratic's Hessian.
+    window
+        G's standard deviations, in blocks.
+    mean_gram
+        The mean of |H|².
     """
 
     def __init__(self, blur: Blur, spacing: Sequence[float], core: Array | None = None) -> None:
@@ -60,55 +64,70 @@ class AdaptivePrior:
         used = np.isfinite(lengths)
         self._field = (1,) * lead + support.field
         self._steps, lengths = _STEPS[used], lengths[used]
-        widths = np.r_[[0] * lead, core_widths(blur.psf) if core is None else core]
+        widths = np.r_[[0] * lead, blur.core if core is None else core]
         width = max((widths * np.nan_to_num(sides, posinf=0))[1:].max(), 0.5)
         self._slopes = (_SLOPE * (lengths / width) ** 2).astype(np.float32)
         self._scales = np.where(self._steps[:, 0], _AXIAL, 1) / lengths**4
-        self._window = np.maximum(widths / 2 * [_AXIAL_WINDOW, _WINDOW, _WINDOW], 0.5)
-        self._window[~np.isfinite(sides)] = 0
+        self.window = np.maximum(widths / 2 * [_AXIAL_WINDOW, _WINDOW, _WINDOW], 0.5)
+        self.window[~np.isfinite(sides)] = 0
+        rows = block_shape(self.shape)[:2]
+        self._weights = np.empty((len(self._steps), *rows, self.shape[2]), np.float32)
 
-        parts = self._symbols(support.frequencies())
-        self.symbol = sum(parts, np.zeros(blur.transfer.shape, np.float32))
-        picks = _spread(self.symbol.shape)
-        self._tabulate(
-            np.abs(blur.transfer[picks]).astype(np.float64),
-            np.array([np.broadcast_to(each, self.symbol.shape)[picks] for each in parts]),
-        )
+        self.block_size = int(np.prod(np.minimum(self.shape, 2)))
+        self._frequencies = [each.ravel() for each in support.frequencies()]
+        picks = _spread(blur.transfer.shape)
+        transfer = np.abs(blur.transfer[picks]).astype(np.float64)
+        self.mean_gram = float(np.mean(transfer**2))
+        self._tabulate(transfer, np.array(np.broadcast_arrays(*self._symbols(picks))))
+
+    def symbol(self, bins: Sequence[Array]) -> Array:
+        """Return S on a grid of the spectrum, which has these indices along each axis."""
+        return sum(self._symbols(np.ix_(*bins)), np.zeros((), np.float32))
 
     def reweigh(self, u: Array, tau: float) -> None:
         """Set the weights w for the estimate u, on the scale where its noise is 1."""
-        # The old weights go first, which lowers the peak of memory.
-        self._weights: Array = np.empty(0)
-        weights = directional.block_roughness(u.reshape(self.shape), self._steps, self._slopes)
-        voxels = np.prod(np.minimum(self.shape, 2))
-        self.precision = np.zeros(weights.shape[1:], np.float32)
-        for each, scale, share in zip(weights, self._scales, self._shares, strict=True):
-            self._smooth(each)
-            each *= np.float32(scale / share / voxels / self._least)
-            _look_up(np.log1p(each, out=each).reshape(-1), self._rows_per_log, self._table)
-            self._smooth(each)
-            self.precision += np.float32(tau * share) * each
-            each *= np.float32(tau * scale)
-        self._weights = weights
+        parts = over_slabs(self._reweigh, len(self._steps), u.size, u.reshape(self.shape), tau)
+        self.precision = np.full(block_shape(self.shape), 1e-12, np.float32)
+        self.diagonal = self.precision.copy()
+        for k, precision in enumerate(each for part in parts for each in part):
+            self.precision += np.float32(tau * self._shares[k]) * precision
+            self.diagonal += (
+                np.float32(tau * self._scales[k] * (6 + 2 * self._slopes[k])) * precision
+            )
+
+    def _reweigh(self, start: int, stop: int, u: Array, tau: float) -> list[Array]:
+        """Set the weights of some directions, and return their λ."""
+        found = []
+        for k in range(start, stop):
+            blocks = directional.block_roughness(u, self._steps[k], self._slopes[k])
+            blocks = smooth(blocks, self.window)
+            blocks *= np.float32(self._scales[k] / self._shares[k] / self.block_size / self._least)
+            _look_up(np.log1p(blocks, out=blocks).reshape(-1), self._rows_per_log, self._table)
+            found.append(smooth(blocks, self.window))
+            along_rows(np.float32(tau * self._scales[k]) * found[-1], self._weights[k])
+        return found
 
     def add_gradient(self, u: Array, out: Array) -> float:
         """Return ``½ Σ w·e``, and add its gradient to `out`."""
         u, out = u.reshape(self.shape), out.reshape(self.shape)
         return directional.add_gradient(u, self._steps, self._slopes, self._weights, out)
 
-    def complexity(self) -> float:
-        """Return ``½ Σ mean log(1 + |H|²/λS)`` over the field: what the evidence charges for λ."""
-        blocks = tuple(map(slice, directional.block_shape(self._field)))
+    def complexity(self, curvature: Array) -> float:
+        """Return what the evidence charges for λ: ``½ Σ mean log(1 + c·|H|²/λS)`` over the field.
+
+        c is the data's `curvature` in each block. Near the floor it vanishes, as x does.
+        """
+        blocks = tuple(map(slice, block_shape(self._field)))
         total = 0.0
         for each, scale, share in zip(self._weights, self._scales, self._shares, strict=True):
-            costs = np.interp(-np.log(each[blocks] / scale), -_LOG_PRECISIONS, self._costs)
+            ratios = (curvature[blocks] + 1e-9) / (each[..., ::2][blocks] / scale + 1e-30)
+            costs = np.interp(np.log(ratios), -_LOG_PRECISIONS, self._costs)
             total += share * costs.mean()
         return total * math.prod(self._field) / 2
 
-    def _smooth(self, blocks: Array) -> None:
-        ndimage.gaussian_filter(blocks, self._window, output=blocks, mode="wrap", truncate=2.5)
-
-    def _symbols(self, frequencies: list[Array]) -> list[Array]:
+    def _symbols(self, bins: Sequence[Array]) -> list[Array]:
+        """Return each direction's part of S at these indices of the spectrum."""
+        frequencies = [line[at] for line, at in zip(self._frequencies, bins, strict=True)]
         parts = []
         for step, slope, scale in zip(self._steps, self._slopes, self._scales, strict=True):
             turns = sum(d * f for d, f in zip(step[::-1], frequencies[::-1], strict=False) if d)

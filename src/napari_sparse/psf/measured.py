@@ -10,6 +10,7 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 from napari_sparse.core.arrays import Array, as_numbers
+from napari_sparse.operators.convolution import core_widths
 
 # Two frames of the focal plane, as shares of the way from the peak to the border. Diffraction
 # falls by about two between them, and a background not at all.
@@ -18,6 +19,8 @@ _FLAT = 1.2
 _SMALLEST_PLANE = 7
 MOST_VOXELS = 2**27
 """The size of the largest PSF that is computed or resampled."""
+# The samples of a narrower core, in pixels, do not tell how it would look if it were stretched.
+_NARROWEST = 0.6
 
 
 def per_axis(values: float | Sequence[float], ndim: int, name: str) -> tuple[float, ...]:
@@ -30,8 +33,8 @@ def per_axis(values: float | Sequence[float], ndim: int, name: str) -> tuple[flo
 
 def normalised(psf: Array) -> Array:
     """Return a PSF in float32 with sum one."""
-    total = psf.sum(dtype=np.float64)
-    if not total > 1e-6 * np.abs(psf).sum(dtype=np.float64):
+    total = float(psf.sum())
+    if not total > 1e-6 * float(np.abs(psf).sum()):
         fault = "sums to zero or less" if psf.any() else "is all zeros"
         raise ValueError(f"The PSF {fault}. Pass the image of a bright point on a dark ground.")
     return np.ascontiguousarray(psf / total, np.float32)
@@ -102,6 +105,13 @@ def displacement(psf: Array) -> tuple[int, ...]:
 def centred(psf: Array, shift: Sequence[int]) -> Array:
     """Pad a PSF on one side, so that the voxel `shift` away from its centre becomes the centre."""
     return np.pad(psf, [(max(-2 * each, 0), max(2 * each, 0)) for each in shift])
+
+
+def can_stretch(psf: Array) -> bool:
+    """Return whether `stretched` is exact for a PSF: it is well sampled, and dies away."""
+    plane = np.atleast_2d(psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]])
+    rim = max(plane[[0, -1]].max(), plane[:, [0, -1]].max())
+    return bool(core_widths(plane).min() >= _NARROWEST and rim < 0.1 * plane.max())
 
 
 def stretched(psf: Array, factor: float) -> Array:

@@ -33,6 +33,17 @@ class Counts:
     gain: float
     noise: float
 
+    def binned(self) -> "Counts":
+        """Return the sums of 2 × 2 pixels, of which the known ones stand in for the others."""
+        *planes, rows, columns = self.data.shape
+        total, count = np.zeros((2, *planes, (rows + 1) // 2, (columns + 1) // 2), np.float32)
+        for y, x in np.ndindex(2, 2):
+            part = self.data[..., y::2, x::2]
+            known, box = np.isfinite(part), np.s_[..., : part.shape[-2], : part.shape[-1]]
+            total[box] += np.where(known, part, 0)
+            count[box] += known
+        return Counts(4 * total / np.where(count, count, np.nan), self.gain, 2 * self.noise)
+
     def image(self, u: Array) -> Array:
         """Return x(u)."""
         x = np.empty(u.shape, np.float32)
@@ -48,6 +59,10 @@ class Counts:
     def chain(self, u: Array, gradient: Array) -> None:
         """Turn a gradient in x into that in u."""
         over_slabs(_chain, u.size, u.size, u.reshape(-1), gradient.reshape(-1), *self._numbers)
+
+    def weights(self, mean: Array) -> Array:
+        """Return the inverse of each sample's variance at the means m, or 0 where there is none."""
+        return np.isfinite(self.data) / (self.noise**2 + self.gain * mean.clip(0))
 
     def loss(self, mean: Array) -> float:
         """Return the loss of the means m, and replace each by the loss's slope."""

@@ -66,6 +66,31 @@ def test_a_wide_psf_is_narrowed_and_a_far_too_wide_one_is_warned_of():
     assert "too wide" in solve(MICROSCOPE, CLEAN, wavelength=0.85, max_iter=1).warnings[0]
 
 
+@pytest.mark.parametrize("density", [0.002, 0.03])
+def test_an_exact_psf_is_kept_on_a_field_of_beads(rng, density):
+    beads = ndimage.gaussian_filter(1.0 * (rng.random((128, 128)) < density), 0.6)
+    result = solve(MICROSCOPE, MICROSCOPE.record(beads), max_iter=1)
+    assert settings_of(result)["psf_width"] == pytest.approx(1, abs=0.01)
+    assert result.warnings == ()
+
+
+def test_the_aperture_is_fitted_to_the_haze_unless_the_width_is_given():
+    recording = replace(STACK, na=1.1).record(np.pad(blobs(), ((0, 0), (4, 4), (4, 4))), margin=0)
+    found = settings_of(solve(STACK, recording, max_iter=1))["aperture"]
+    assert found == pytest.approx(1.1 / 1.3, abs=0.05)
+    assert (
+        settings_of(solve(STACK, recording, max_iter=1, psf_width=1, aberration=0))["aperture"] == 1
+    )
+
+
+def test_noise_that_is_cut_off_at_black_is_warned_of_but_few_photons_are_not(rng):
+    level = np.quantile(CLEAN.image, 0.3)
+    assert "clipped at black" in ns.deconvolve(CLEAN.image.clip(level), AIRY, **QUICK).warnings[0]
+    for ground in 0.05, 0.3, 1:
+        photons = rng.poisson(ground + (CLEAN.image - level).clip(0) / 20)
+        assert ns.deconvolve(3 * photons, AIRY, **QUICK).warnings == ()
+
+
 def test_smoothed_noise_and_saturated_objects_are_warned_of():
     blocky = np.kron(CLEAN.image[::2, ::2], np.ones((2, 2)))
     assert "do not explain" in ns.deconvolve(blocky, AIRY).warnings[-1]

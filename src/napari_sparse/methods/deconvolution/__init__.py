@@ -33,7 +33,7 @@ def deconvolve(
     """Undo the blur of a 2D image or a 3D stack, in its own units and position.
 
     By default, defective pixels are left out, the noise, the light in each plane and the PSF's
-    width and aberration are fitted to the image, and the prior adapts to the local detail.
+    width, aberration and aperture are fitted to the image, and the prior adapts to the detail.
 
     With a named prior R and H the convolution by the PSF, this minimises ``Σ f(Hx, y) + τ·R(x)``
     over the observed pixels y. For Gaussian noise f is ``½(Hx − y)²``. For Poisson noise it is

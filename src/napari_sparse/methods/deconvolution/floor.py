@@ -14,7 +14,7 @@ from napari_sparse.methods.deconvolution.settings import (
     RICHARDSON_LUCY,
     DeconvolutionSettings,
 )
-from napari_sparse.methods.deconvolution.survey import BLOCK
+from napari_sparse.tuning.survey import BLOCK
 
 # A floor pays once a linear solution puts this share of the pixels below it.
 _UNDERSHOOT = 0.01

@@ -1,5 +1,6 @@
 """The data term of a deconvolution, and the solver that suits each prior."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from napari_sparse.operators.convolution import Blur
 from napari_sparse.priors.adaptive import AdaptivePrior
 from napari_sparse.priors.registry import PRIORS, Prior, make_prior
 from napari_sparse.solvers.blurred import BlurredStep
+from napari_sparse.solvers.coarse_first import CoarseFirst
 from napari_sparse.solvers.counts import Counts
 from napari_sparse.solvers.diagonal import DiagonalStep
 from napari_sparse.solvers.hybrid import Hybrid, HybridAdmm
@@ -24,6 +26,7 @@ from napari_sparse.tuning.measurement import Measurement
 
 # The deviation at the floor is at least this many photons, which keeps the likelihood smooth.
 _LEAST_NOISE = 0.5
+_LEAST_TO_BIN = 32
 _MOST_CHECKED = 1_000_000
 
 
@@ -50,8 +53,7 @@ class Blurred(Measurement):
         self.floor = float(settings.background) if settings.nonnegative == "on" else None
 
     def prior(self) -> Any:
-        """Return the prior in the solver's units."""
-        raise NotImplementedError
+        """Return the prior in the solver's units, or None for a solver that makes its own."""
 
     def predict(self, x: Array) -> Array:
         """Return the blurred field."""
@@ -70,25 +72,38 @@ class Blurred(Measurement):
     def residual(self, x: Array) -> Array:
         """Return the misfit in deviations of the noise at the predicted level."""
         camera, mean = self.seen.camera, self.predict(x)
-        variance = np.float32((camera.read_noise / self.scale) ** 2 + 1e-14)
+        residual = self.data - mean
         if gain := camera.gain / self.scale:
-            photons = gain * (mean + np.float32((self.base - camera.zero) / self.scale))
-            variance = np.maximum(photons, np.float32((_LEAST_NOISE * gain) ** 2))
-        return np.nan_to_num((self.data - mean) / np.sqrt(variance), copy=False)
+            mean += np.float32((self.base - camera.zero) / self.scale)
+            np.maximum(mean, np.float32(_LEAST_NOISE**2 * gain), out=mean)
+            residual /= np.sqrt(np.multiply(mean, np.float32(gain), out=mean), out=mean)
+        else:
+            residual /= np.float32(math.hypot(camera.read_noise / self.scale, 1e-7))
+        residual[np.isnan(residual)] = 0
+        return residual
 
 
 class Stabilised(Blurred):
-    """The measurement for the adaptive prior: counted from the floor, in photons or deviations."""
+    """The measurement for the adaptive prior: counted from the floor, in photons or deviations.
+
+    Each sample of the image is the mean of `binned` pixels.
+    """
 
     hurried = False
     recorded = 1.0
     """The light that a point of x gives in all planes of the stack, if the PSF spans them."""
 
     def __init__(
-        self, seen: Observation, settings: DeconvolutionSettings, blur: Blur, image: Array
+        self,
+        seen: Observation,
+        settings: DeconvolutionSettings,
+        blur: Blur,
+        image: Array,
+        binned: int = 1,
     ) -> None:
         super().__init__(seen, settings, blur)
-        camera, low, high = seen.camera, float(np.nanmin(image)), float(np.nanmax(image))
+        camera = seen.camera.averaged(binned)
+        low, high = float(np.nanmin(image)), float(np.nanmax(image))
         # Without a floor, one is put where it has no effect.
         free = camera.zero if camera.gain else low - 2 * (high - low) - 20 * camera.read_noise
         self.base = free if self.floor is None else self.floor
@@ -96,7 +111,8 @@ class Stabilised(Blurred):
         self.scale = camera.gain or max(camera.read_noise, least)
         self.data = (image - np.float32(self.base)) / np.float32(self.scale)
         deviation = float(camera.variance(np.asarray(self.base))) ** 0.5 / self.scale
-        self._noise = max(deviation, _LEAST_NOISE) if camera.gain else 1.0
+        noise = max(deviation, _LEAST_NOISE) if camera.gain else 1.0
+        self.counts = Counts(self.data, float(bool(camera.gain)), noise)
 
     def output(self, x: Array) -> Array:
         """Return the field, with all that is above its darkest level as bright as recorded."""
@@ -105,18 +121,17 @@ class Stabilised(Blurred):
             x = darkest + np.float32(self.recorded) * (x - darkest)
         return super().output(x)
 
-    def prior(self) -> AdaptivePrior:
-        """Return the prior for this blur."""
-        return AdaptivePrior(self.blur, self.seen.spacing)
-
     def tau_unit(self, prior: Any) -> float:
         """Return 1: the objective is a log-probability, which has no unit."""
         return 1.0
 
-    def solver(self, prior: AdaptivePrior, tau: float, tol: float) -> Reweighted:
-        """Start the reweighted solver."""
-        counts = Counts(self.data, float(bool(self.seen.photons)), self._noise)
-        return Reweighted(counts, self.blur, prior, tau, tol, hurried=self.hurried)
+    def solver(self, prior: Any, tau: float, tol: float) -> Run:
+        """Start the reweighted solver, which makes its own prior."""
+        blur, spacing = self.blur, self.seen.spacing
+        if not self.hurried and self.data.ndim == 3 and min(self.data.shape[1:]) >= _LEAST_TO_BIN:
+            return CoarseFirst(self.counts, blur, spacing, tau, tol, self.settings.max_iter)
+        prior = AdaptivePrior(blur, spacing)
+        return Reweighted(self.counts, blur, prior, tau, tol, hurried=self.hurried)
 
 
 class Convolved(Blurred):
@@ -129,19 +144,19 @@ class Convolved(Blurred):
     ) -> None:
         super().__init__(seen, settings, blur)
         self._counts = bool(seen.photons) or settings.prior == RICHARDSON_LUCY
-        self.weight = known = np.isfinite(image)
-        self._complete = blur.support.shape == image.shape and bool(known.all())
-        mean = np.mean if self._complete else np.nanmean
+        self.weight = np.isfinite(image)
+        known = None if self.weight.all() else self.weight
+        self._complete = blur.support.shape == image.shape and known is None
         if self._counts:
             self.base = seen.photons.zero if seen.photons else seen.offset
         elif settings.prior == "sparse":
             self.base = float(settings.background)
         else:
-            self.base = float(mean(image, dtype=np.float64))
+            self.base = _mean(image, known)
         self.data = image - np.float32(self.base)
         if self._counts:
             np.maximum(self.data, 0, out=self.data)
-        self.scale = float(mean(np.abs(self.data), dtype=np.float64)) or abs(self.base) or 1.0
+        self.scale = _mean(np.abs(self.data), known) or abs(self.base) or 1.0
         self.data /= np.float32(self.scale)
 
     def prior(self) -> Prior | None:
@@ -182,6 +197,8 @@ class Convolved(Blurred):
         )
 
     def _on_support(self) -> Array:
+        if self._complete:
+            return self.data
         data = self.blur.support.embed(self.data)
         return np.maximum(data, 0, out=data) if self._counts else data
 
@@ -207,3 +224,8 @@ class Convolved(Blurred):
 
     def _wiener(self) -> Array:
         return self.seen.wiener(self.data, self.blur.support, self.blur.transfer)
+
+
+def _mean(values: Array, known: Array | None) -> float:
+    """Return the mean of the known values. NumPy sums in pairs, so single precision is enough."""
+    return float((values if known is None else values[known]).mean())

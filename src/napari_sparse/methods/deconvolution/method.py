@@ -10,7 +10,7 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.dataset import MICROMETRE, Dataset
 from napari_sparse.methods.base import Input, Method, Values
-from napari_sparse.methods.deconvolution import psfs, survey
+from napari_sparse.methods.deconvolution import psfs
 from napari_sparse.methods.deconvolution.observation import Observation, sample_of
 from napari_sparse.methods.deconvolution.settings import (
     ADAPTIVE,
@@ -24,6 +24,7 @@ from napari_sparse.operators.convolution import Support, reach
 from napari_sparse.priors.dictionaries.atoms import CONVOLUTIONS, PATCHES
 from napari_sparse.priors.registry import Wavelet
 from napari_sparse.solvers.run import Run
+from napari_sparse.tuning import survey
 
 # The prior carries an edge's influence this many voxels beyond twice the PSF's reach.
 _PRIOR_REACH = 8

@@ -8,8 +8,7 @@ import numpy as np
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.watch import checkpoint
 from napari_sparse.methods.base import Values
-from napari_sparse.methods.deconvolution import pixels, survey
-from napari_sparse.methods.deconvolution.illumination import fit_illumination
+from napari_sparse.methods.deconvolution import pixels
 from napari_sparse.methods.deconvolution.psfs import psf_for, spacing_of
 from napari_sparse.methods.deconvolution.settings import (
     ADAPTIVE,
@@ -18,7 +17,9 @@ from napari_sparse.methods.deconvolution.settings import (
 )
 from napari_sparse.operators.convolution import Support, reach
 from napari_sparse.solvers.run import Remarks
+from napari_sparse.tuning import survey
 from napari_sparse.tuning.defects import saturation_level
+from napari_sparse.tuning.illumination import fit_illumination
 from napari_sparse.tuning.noise.camera import Camera, photon_camera
 from napari_sparse.tuning.samples import Box, typical_boxes
 from napari_sparse.tuning.spectrum import Spectrum, fit_spectrum, laplacian
@@ -101,7 +102,7 @@ class Observation:
         if self.settings.offset != "auto" or self.settings.prior != RICHARDSON_LUCY:
             return self.settings.given("offset") or 0.0
         lowest = float(np.nanquantile(self.crops, 0.001))
-        return lowest if lowest < -5 * self.spectrum.noise else 0.0
+        return lowest if lowest < 0 and lowest < -5 * self.spectrum.noise else 0.0
 
     @cached_property
     def camera(self) -> Camera:

@@ -10,6 +10,7 @@ from napari_sparse.methods.base import Values
 from napari_sparse.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse.solvers.run import Remarks
 from napari_sparse.tuning import defects
+from napari_sparse.tuning.noise.camera import clipped_at_black
 
 # Where the flat image is darker than this share of its level, nothing is seen.
 _DIMMEST = 0.05
@@ -54,6 +55,12 @@ def correct(
         image[border] = np.nan
         remarks.notes.append(f"Left out {border.sum()} pixels in borders or lines of zeros.")
         border = _wide_parts(border)
+    if settings.defects == "on" and (share := clipped_at_black(image)):
+        remarks.warn(
+            f"The image is clipped at black: {share:.0%} of its pixels have the lowest value, so "
+            "faint light is lost and the ground comes out too bright. Use the data before any "
+            "background was subtracted, or record with a higher offset."
+        )
     dark = _aligned(inputs, "dark", image.shape)
     if dark is not None:
         image -= dark

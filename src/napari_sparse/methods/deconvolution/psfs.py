@@ -192,6 +192,7 @@ def _computed(shape: tuple[int, ...], settings: DeconvolutionSettings, depth: fl
     if settings.psf_model == "gaussian":
         return gaussian(size, **lens)
     lens |= {"sample_index": optics.sample_index, "depth": depth}
+    lens["na"] *= settings.given("aperture") or 1
     lens["aberration"] = settings.given("aberration") or 0
     if settings.psf_model == "confocal":
         laser = float(np.ravel(settings.excitation)[0]) if settings.excitation else None

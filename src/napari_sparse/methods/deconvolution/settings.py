@@ -108,8 +108,8 @@ class DeconvolutionSettings(DictionarySettings):
     )
     refine_psf: bool = option(
         True,
-        help="Fit psf_width and aberration to the image where they are auto, with the adaptive "
-        "prior. Otherwise the PSF is taken as it is.",
+        help="Fit psf_width, aberration and aperture to the image where they are auto, with the "
+        "adaptive prior. Otherwise the PSF is taken as it is.",
         group="PSF",
         when={"prior": ("auto", ADAPTIVE)},
     )
@@ -120,6 +120,13 @@ class DeconvolutionSettings(DictionarySettings):
         "auto",
         help="Spherical aberration that is added to a computed PSF. It is fitted in stacks only.",
         unit="waves",
+        group="PSF",
+        when=_DIFFRACTION,
+    )
+    aperture: Annotated[float, Field(ge=0.25, le=1)] | Auto = option(
+        "auto",
+        help="The share of the NA that carries light, for a computed PSF. It is fitted to the haze "
+        "of a widefield stack, if psf_width is auto too.",
         group="PSF",
         when=_DIFFRACTION,
     )

@@ -15,7 +15,7 @@ from napari_sparse.methods.deconvolution.measurement import (
 )
 from napari_sparse.methods.deconvolution.observation import Observation
 from napari_sparse.methods.deconvolution.psf_fit import Fit, fit_psf
-from napari_sparse.methods.deconvolution.psfs import depths, is_computed, psfs_for, spans_stack
+from napari_sparse.methods.deconvolution.psfs import is_computed, psfs_for, spans_stack
 from napari_sparse.methods.deconvolution.settings import (
     ADAPTIVE,
     RICHARDSON_LUCY,
@@ -31,8 +31,7 @@ from napari_sparse.tuning.start import MeasuredRun
 
 # Beyond these, the residual is not noise: its size in deviations, and its neighbours' correlation.
 _MISFIT, _CORRELATION = 1.4, 0.25
-# A PSF that had to be widened by more than this hints at wrong optics.
-_DOUBTFUL_WIDTH = 1.15
+# Up to this unexplained variance, relative to the noise's, τ is not raised.
 _USUAL_MISFIT = 1.25
 _DRAFT_MARGIN = 8
 
@@ -60,32 +59,31 @@ def start(data: Any, asked: DeconvolutionSettings, inputs: Values, *, draft: boo
     shape, given, settings = seen.image.shape, inputs.get("psf"), seen.settings
     nonnegative, background = find_floor(seen, settings)
     settings = settings.but(nonnegative="on" if nonnegative else "off", background=background)
+    automatic, adaptive = asked.tau == "auto", settings.prior == ADAPTIVE
+    if settings.prior == RICHARDSON_LUCY and automatic and not settings.tol:
+        settings, automatic = settings.but(tau=0.0), False
+    settings = guess(seen, settings)
     computed, psfs, fit = is_computed(settings.psf_model, given), [seen.psf], Fit()
-    if settings.prior == ADAPTIVE and settings.refine_psf and not draft:
-        fit = fit_psf(seen, settings, given)
+    if adaptive and settings.refine_psf and not draft:
+        fit = fit_psf(seen, settings if automatic else settings.but(tau="auto"), given)
     spans = computed and spans_stack(shape, settings)
     settings = settings.but(**fit.settings)
     if computed:
         settings = settings.but(psf_shape=seen.psf.shape[spans:])
-    varies = computed and len(depths(shape, settings)) > 1
-    if (fit.settings or spans or varies) and not draft:
+    if adaptive and not draft:
         psfs = psfs_for(shape, settings, given)
     support = support_for(shape, psfs[len(psfs) // 2], settings)
     if draft and settings.boundary == "unknown":
         support = Support.tight(shape, seen.psf, _DRAFT_MARGIN)
 
-    automatic = asked.tau == "auto"
-    if settings.prior == RICHARDSON_LUCY and automatic and not settings.tol:
-        settings, automatic = settings.but(tau=0.0), False
-    settings = guess(seen, settings)
     found = Found(float(settings.tau))
-    if automatic and settings.prior == ADAPTIVE:
+    if automatic and adaptive:
         # What no PSF explains is an error of the model, which must not be taken for detail.
         found = found.times(float(np.clip(fit.misfit / _USUAL_MISFIT, 1, 4)) ** 1.5)
     elif automatic and not draft:
         found = search_tau(seen, settings)
     measurement: Blurred
-    if settings.prior == ADAPTIVE:
+    if adaptive:
         measurement = Stabilised(seen, settings, Blur(support, psfs), seen.image)
         measurement.hurried = draft
         if spans:
@@ -114,7 +112,7 @@ def _choices(
     if seen.photons or "camera" in vars(seen):
         values |= {"gain": seen.camera.gain or "auto", "read_noise": seen.camera.read_noise}
     if used.prior == ADAPTIVE:
-        values |= {"psf_width": used.given("psf_width") or 1.0}
+        values |= {name: used.given(name) or 1.0 for name in ("psf_width", "aperture")}
         values |= {"aberration": used.given("aberration") or 0.0}
     if seen.image.ndim < 3:
         values["illumination"] = "auto"
@@ -139,10 +137,12 @@ def _report(
         parts = [f"{found['psf_width']:.2f} times as wide"] if "psf_width" in found else []
         if "aberration" in found:
             parts.append(f"{found['aberration']:.2f} waves of spherical aberration")
+        if "aperture" in found:
+            parts.append(f"{found['aperture']:.0%} of the NA")
         run.notes.append(f"Fitted the PSF to the image: {', '.join(parts)}.")
-    if fit.too_wide or found.get("psf_width", 1) > _DOUBTFUL_WIDTH:
+    if fit.doubt:
         run.warn(
-            f"The PSF is too {'wide' if fit.too_wide else 'narrow'} for this image, perhaps by "
+            f"The PSF is too {'wide' if fit.doubt < 0 else 'narrow'} for this image, perhaps by "
             "more than was corrected. Check the pixel size, NA, wavelength and psf_model, or give "
             "an image of beads. If the PSF is known to be right, turn refine_psf off."
         )

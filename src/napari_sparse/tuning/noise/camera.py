@@ -15,6 +15,8 @@ _OUTLIER = 25
 _OVERLAP = 8
 # Photon noise is assumed once the variance grows by this factor from dark to bright.
 _GROWTH = 1.5
+# Noise that is cut off is black in one of this share of all pairs of neighbours, or more.
+_SPECKLED, _SAMPLES = 0.05, 30_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Camera:
     def zero(self) -> float:
         """The level above which the image, read noise included, varies as photon counts do."""
         return self.offset - self.read_noise**2 / self.gain
+
+    def averaged(self, pixels: int) -> "Camera":
+        """Return the noise in the mean of that many pixels."""
+        return Camera(self.gain / pixels, self.offset, self.read_noise / pixels**0.5)
 
     def variance(self, image: Array) -> Array:
         """Return the variance of each pixel, estimated from the pixel itself."""
@@ -93,6 +99,21 @@ def photon_camera(
 def finest_variance(crops: Array) -> float:
     """Return the mean variance of the finest detail: the noise, and whatever signal gets there."""
     return float(_samples(crops, 4)[1].mean())
+
+
+def clipped_at_black(image: Array) -> float:
+    """Return the share of the pixels at the lowest value, if the noise is cut off there, or 0.
+
+    They are kept: that the light was no brighter says more than a gap would.
+    """
+    rows = image.reshape(-1, image.shape[-1])[:: image.size // _SAMPLES | 1]
+    black = rows == np.fmin.reduce(rows, axis=None)
+    if rows.shape[1] < 2 or np.mean(black[:, 1:] != black[:, :-1]) < _SPECKLED:
+        return 0.0
+    # Counts of single photons thin out from each value to the next; cut-off noise does not.
+    counts = np.unique(rows[np.isfinite(rows)], return_counts=True)[1]
+    cut = len(counts) > 3 and counts[0] > 4 * counts[1] and 2 * counts[3] > counts[1]
+    return float(black.mean()) if cut else 0.0
 
 
 def _samples(crops: Array, order: int) -> tuple[Array, Array]:

@@ -74,9 +74,10 @@ def _bleaching(logs: Array, specimen: Array) -> Array:
     # An error in that centre tilts the parabola. If the specimen leaves the stack, it is large.
     centre_error = 0.02 + 0.4 * max(specimen[0], specimen[-1]) ** 0.75
     doubt = 2 * abs(bend) * centre_error + 3 * np.std(logs - terms @ weights) + _LEAST_BLEACHING
-    if fall <= doubt:
-        return 0 * z
-    return -z * fall * (1 - (doubt / fall) ** 4) / (1 + (fall / _MOST_BLEACHING) ** 16)
+    if fall > doubt:
+        fall *= (1 - (doubt / fall) ** 4) / (1 + (fall / _MOST_BLEACHING) ** 16)
+        return -z * fall * (fall > _LEAST_FLICKER)
+    return 0 * z
 
 
 def _less_trend(values: Array, degree: int) -> Array:
