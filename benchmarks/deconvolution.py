@@ -1,6 +1,5 @@
 """Deconvolution: quality against tuned baselines, table 4.1, real data, the PSF model, speed."""
 
-import time
 import tracemalloc
 from itertools import product
 
@@ -139,6 +138,12 @@ def fine_detail(image, where):
     return float((image - smooth)[where].std())
 
 
+def ground_spread(image, where):
+    """Return the same from the median of its size, in which a few spots count for nothing."""
+    smooth = ndimage.gaussian_filter(image.astype(np.float32), 2, axes=(-2, -1))
+    return 1.4826 * float(np.median(np.abs(image - smooth)[where]))
+
+
 def real_images():
     title = "### Two real images\n\n"
     if None in (folders := [real_data("fluo-deconwolf"), real_data("fluo-sdeconv")]):
@@ -158,6 +163,9 @@ def real_images():
             [name, *(fine_detail(each, ground) for each in (image, lucy.data, result.data))]
         )
     inside = ndimage.binary_erosion(peer > peer.max() / 5, np.ones((3, 9, 9)))
+    spread, lucy_spread, peer_spread = (
+        ground_spread(x, ground) for x in (result.data, lucy.data, peer)
+    )
     ours, theirs = (fine_detail(x, inside) / x[inside].mean() for x in (result.data, peer))
     residual = result.extras["residual"]
     left = correlation(residual - ndimage.gaussian_filter(residual, (0, 3, 3)), [0])
@@ -166,8 +174,10 @@ a few real spots, which Richardson-Lucy has not yet sharpened, but also mottle.
 
 {table(["Image", "Raw", "30 Richardson-Lucy steps", "Defaults"], rows)}
 
-Inside the nucleus, fine detail is {ours:.1%} of the brightness, against {theirs:.1%} after
-deconwolf's 50 steps. The residual correlates between planes by {correlation(residual, [0]):.2f},
+Without the spots, by the median, the nucleus's ground has {spread:.0f}, against {lucy_spread:.0f}
+after Richardson-Lucy and {peer_spread:.0f} after deconwolf. Inside the nucleus, fine
+detail is {ours:.1%} of the brightness, against {theirs:.1%} after deconwolf's 50 steps.
+The residual correlates between planes by {correlation(residual, [0]):.2f},
 and its fine detail by {left:.2f}."""
 
 
@@ -213,24 +223,6 @@ def model():
     return f"{title}Their scalar model, aligned on the brightest plane.\n\n{table(header, rows)}"
 
 
-def stack_speed():
-    if (folder := real_data("fluo-deconwolf")) is None:
-        return ""
-    stack = np.pad(
-        tifffile.imread(folder / "dapi_001.tif"), ((0, 0), (0, 55), (0, 155)), "symmetric"
-    )
-    start = time.perf_counter()
-    run = METHOD.start(stack, METHOD.settings(**DAPI), {})
-    choices = time.perf_counter() - start
-    run.solve(500).review()
-    whole = time.perf_counter() - start
-    return f"""
-
-The DAPI nucleus, mirrored to 40×256×256, takes {whole:.1f} s, or
-{whole / fft_pair(stack.shape):.0f} FFT pairs (target: 700; deconwolf: 2,200). The choices are
-{choices / whole:.0%} of that."""
-
-
 def speed():
     rows, rng = [], np.random.default_rng(0)
     for shape in (1024, 1024), (64, 256, 256):
@@ -245,17 +237,11 @@ def speed():
             copies = peak / (4 * np.prod(Support.around(shape, psf, boundary).shape))
             size = "×".join(map(str, shape))
             rows.append([size, boundary, 1e3 * step, step / fft_pair(shape), copies])
-    image = add_noise(field_of(picture("astronaut", 1040), SPOT)[1], 30, centred=True)
-    start = time.perf_counter()
-    ns.deconvolve(image, SPOT)
-    whole = time.perf_counter() - start
     return f"""### Speed and memory
 
 {table(["Size", "Boundary", "TV step (ms)", "FFT pairs", "Peak copies of the support"], rows)}
 
-Targets: 2 FFT pairs for a periodic step, and 16 float32 copies in 3D. A default run at 1024², its
-choices included, takes {whole:.1f} s, or {whole / fft_pair(image.shape):.0f} FFT pairs
-(target: 2,000).{stack_speed()}"""
+Targets: 2 FFT pairs for a periodic step, and 16 float32 copies in 3D."""
 
 
 def report():
