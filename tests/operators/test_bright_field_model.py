@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_sparse.operators.bright_field import Imaging, Optics
+from napari_sparse.operators.bright_field import Optics
 from napari_sparse.operators.fourier import Periodic
+from napari_sparse.operators.imaging import Imaging
 from napari_sparse.simulate.bright_field import BrightField
 from napari_sparse.simulate.phase import dish, round_cell
 

@@ -1,4 +1,4 @@
-"""The passes between the transforms of `bright_field`, each over rows `start` to `stop`."""
+"""The passes between the transforms of `imaging`, each over rows `start` to `stop`."""
 
 from typing import Any
 

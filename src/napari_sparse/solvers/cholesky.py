@@ -70,7 +70,7 @@ def _dissect(shape: tuple[int, ...]) -> _Fronts:
     order = np.concatenate([points for points, _ in parts])
     rank = np.argsort(order).reshape(shape)
     neighbours = np.stack([np.roll(rank, (-a, -b), (0, 1)).ravel()[order] for a, b in OFFSETS], 1)
-    members, unused, first = [], [], 0
+    members, unused, first = [], list[Array](), 0
     for points, children in parts:
         last = first + len(points)
         coupled = [neighbours[first:last].ravel(), *(unused.pop() for _ in range(children))]

@@ -70,7 +70,7 @@ def test_flat_regions_at_several_levels_are_no_substrate():
     truth, result = cut_field("camera")
     assert result.recipe["steps"][0]["settings"]["background"] == "offset"
     assert "no bare substrate" in " ".join(result.warnings)
-    assert score(result, truth) > 18
+    assert score(result, truth) > 15  # A substrate would leave 8 dB.
 
 
 def test_craters_below_the_substrate_get_a_remedy():

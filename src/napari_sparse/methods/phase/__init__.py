@@ -19,7 +19,7 @@ from napari_sparse.methods.phase.tie_ctf import quick_tie
 from napari_sparse.solvers.run import Run
 
 # As measured on the fit: its fields and their history, and the waves and weights of each plane.
-_BYTES_PER_PIXEL, _BYTES_PER_PLANE = 200, 60
+_BYTES_PER_PIXEL, _BYTES_PER_PLANE = 300, 60
 
 
 class Phase(Method[PhaseSettings]):

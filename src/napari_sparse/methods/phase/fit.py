@@ -21,7 +21,8 @@ from napari_sparse.methods.phase.grid import Grid, Stack, doubled
 from napari_sparse.methods.phase.spectra import Rings
 from napari_sparse.methods.phase.start import OBJECT, first_estimate
 from napari_sparse.methods.phase.substrate import Substrate
-from napari_sparse.operators.bright_field import SQUARES, Imaging, Optics
+from napari_sparse.operators.bright_field import SQUARES, Optics
+from napari_sparse.operators.imaging import Imaging
 from napari_sparse.solvers.lbfgs import lbfgs
 from napari_sparse.solvers.nuisance import Misfit
 
@@ -30,8 +31,9 @@ from napari_sparse.solvers.nuisance import Misfit
 _HEADROOM = (5.5, 3.5, 1.6)
 # The most steps of each coarse round, and the round that measures the error of a single mode.
 _ROUNDS, _CORRECTED = (6, 8, 8, 8), 2
+_FINE_STEPS = 2
 # A round ends once three steps together change the phase by this share, on average over the field.
-_SETTLED = 0.006
+_SETTLED = 0.004
 # The least precisions of the amplitude and of the pattern. Defocus hardly tells them apart at the
 # scale of a cell, where absorption is the likelier, and matters more.
 _LEAST_PRECISION = np.array([[0.001], [0.1]])
@@ -141,7 +143,7 @@ class Fit:
             self._refine()
         self._linearise(corrected=False)
         self._defect = []
-        gradient = self._descend(1, plate=False)[0]
+        gradient = self._descend(_FINE_STEPS, plate=False)[0]
         self.gradient = gradient - self.grid.basis.filter(self.x[0], self._priors[0])
         if substrate:
             substrate.finish()
@@ -190,7 +192,7 @@ class Fit:
             grid.take_field(each, area) for each in (self._beam, self.pattern, *self._defect)
         )
         self.springs, self._anchor = doubled(self.springs), grid.take(self._anchor)
-        self._weights = doubled(self._weights)[(..., *grid.window)] * grid.seen
+        self._weights = doubled(self._weights)[:, grid.window[0], grid.window[1]] * grid.seen
 
     def _linearise(self, *, corrected: bool) -> None:
         checkpoint("Fitting the microscope's model")

@@ -1,7 +1,7 @@
 """The planes that are fitted, and the two grids on which that is done.
 
 Most steps of the fit go into long periods: the margin, the substrate and the height of tall cells.
-They are taken on every second pixel, where a step costs a quarter. Detail then takes one step.
+They are taken on every second pixel, where a step costs a quarter. Detail then settles in a few.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,9 @@ from napari_sparse.operators.fourier import Mirrored, Periodic, fast_shape
 
 # A field with a shorter side has no coarse grid.
 _SMALLEST_HALVED = 64
+# Nor has a stack with less defocus. There, the light that granules finer than the coarse grid
+# scatter would pass for several percent of a cell's mass. That share falls as 1/defocus.
+_LEAST_DEFOCUS = 64
 
 
 @dataclass
@@ -56,9 +59,12 @@ class Grid:
 
     @classmethod
     def first(cls, stack: Stack, margin: int, coarse: bool) -> "Grid":
-        """Return the grid to start on. A periodic stack needs neither `margin` nor `coarse` one."""
+        """Return the grid to start on. A periodic stack gets no `margin`, and no coarse grid."""
         field = stack.intensity.shape[1:]
-        step = 2 if coarse and not stack.periodic and min(field) >= _SMALLEST_HALVED else 1
+        suits = min(field) >= _SMALLEST_HALVED and np.abs(stack.defocus).max() >= _LEAST_DEFOCUS
+        # Two planes are blind to some detail, where the coarse grid's errors would stay as ripples.
+        suits &= len(set(stack.defocus)) > 2
+        step = 2 if coarse and suits and not stack.periodic else 1
         padded = fast_shape([-(-(n + margin) // step) for n in field])
         return cls(stack, field if stack.periodic else tuple(step * n for n in padded), step)
 

@@ -54,6 +54,8 @@ class Substrate:
         The range of the level.
     """
 
+    calm: Array
+
     def __init__(self, fit: "Fit", marked: Array | None) -> None:
         self._fit, self._marked = fit, marked is not None
         self._width = fit.curvature.period / 28
@@ -72,12 +74,11 @@ class Substrate:
     def look(self) -> None:
         """Measure the level and the calm of the fit's present phase."""
         grid = self._fit.grid
-        basis, blur = grid.basis, grid.radial(gaussian(self._width))
-        self.level = basis.filter(self._fit.x[0], blur)
+        self.level = grid.basis.filter(self._fit.x[0], grid.radial(gaussian(self._width)))
         hessian = Stencil.hessian((1, 1), periodic=True).forward(self.level)
-        energy = basis.filter(np.einsum("cyx,cyx->yx", hessian, hessian), blur / grid.step**4).clip(
-            0
-        )
+        energy = np.einsum("cyx,cyx->yx", hessian, hessian) / grid.step**4
+        # A blur of the spectrum would ring, and a cell's edge would show in the calm beside it.
+        energy = ndimage.gaussian_filter(energy, self._width / grid.step, mode="wrap")
         floor, typical = np.percentile(self._sample(energy), [5, 95]) ** 0.5 + 1e-9
         self._flat = bool(floor < _FLATTER * typical)
         self.height = float(np.ptp(np.percentile(self._sample(self.level), [1, 99]))) + 1e-6
