@@ -60,18 +60,16 @@ _RANGES = {
 _PRIOR_ERROR, _MODEL_ERROR, _COMPLEXITY = 0.05, 0.15, 0.8
 # The PSF is doubted if the narrowest tried lowers E by this many errors, or the widest by that.
 # In a stack, the short runs leave E less certain.
-_TOO_WIDE, _TOO_NARROW = {2: 0.25, 3: 1.0}, 3.0
+_TOO_WIDE, _TOO_NARROW = {2: 0.2, 3: 1.0}, 3.0
 # On sharp points, E falls gently below the true width and rises steeply above it. So this share of
 # the rise to the next wider PSF counts for the given one.
-_WALL = 0.2
+_WALL = 0.1
 _MARGIN, _BINNED_MARGIN = 24, 16
 _LARGEST_CROP = {2: (160, 160), 3: (24, 48, 48)}
 _LARGEST_BINNED = (48, 32, 32)
 _FEWEST_PIXELS = 2000
-# The steps with the given PSF, and from there with each one tried.
-_FIRST_STEPS, _NEXT_STEPS = 30, 15
-# Haze settles slowly, and would not forget the PSF of a warm start.
-_HAZE_STEPS = 45
+# The steps of a trial from a flat image, binned or not, and of one from an earlier trial's result.
+_HAZE_STEPS, _FRESH_STEPS, _WARM_STEPS = 45, 35, 15
 
 
 class Fit(NamedTuple):
@@ -159,38 +157,33 @@ class _Trials:
         # The evidence holds for τ = 1, but points would pass for a narrower PSF under that much.
         self._settings = settings.but(psf_shape=tuple(shape), tau=min(tau, 1))
         self._first: Reweighted | None = None
-        self._known: dict[tuple[Any, ...], tuple[float, float]] = {}
         self.misfit = math.inf
 
     def costs(self, name: str, others: dict[str, float]) -> dict[int, float]:
         """Walk downhill along one setting, and return the rise of E/error at each θ tried."""
-        allowed = set(range(_RANGES[name].lowest, _RANGES[name].highest + 1))
-        tried: dict[int, tuple[float, float]] = {}
-        best = 0
+        span, tried, best = _RANGES[name], dict[int, tuple[float, float]](), 0
+        allowed = set(range(span.lowest, span.highest + 1))
         while new := {best - 1, best, best + 1} & allowed - set(tried):
             for theta in sorted(new, key=abs):
-                tried[theta] = self._evidence(others | {name: _value(name, theta)})
+                tried[theta] = self._evidence(others | {name: _value(name, theta)}, name)
             lowest = min(tried, key=tried.__getitem__)
-            evidence, error = tried[lowest]
-            if tried[best][0] - evidence > _RANGES[name].least_gain * error:
+            if tried[best][0] - tried[lowest][0] > span.least_gain * tried[lowest][1]:
                 best = lowest
         return {each: (tried[each][0] - tried[0][0]) / tried[best][1] for each in sorted(tried)}
 
-    def _evidence(self, values: dict[str, float]) -> tuple[float, float]:
+    def _evidence(self, values: dict[str, float], varied: str) -> tuple[float, float]:
         """Return E and its error."""
-        if (key := tuple(values.items())) not in self._known:
-            data, run = self._start(values)
-            if self._binned:
-                run.solve(_HAZE_STEPS)
-            else:
-                self._first = self._first or self._start(values)[1].solve(_FIRST_STEPS)
-                run.warm_start(self._first)
-                run.solve(_NEXT_STEPS)
-                self.misfit = min(self.misfit, misfit(fine_part(data.residual(run.estimate))) ** 2)
-            fit, complexity, unexplained = run.evidence()
-            error = _PRIOR_ERROR * complexity + _MODEL_ERROR * unexplained + 1
-            self._known[key] = fit + _COMPLEXITY * complexity, error
-        return self._known[key]
+        data, run = self._start(values)
+        # A run is slow to forget another PSF's haze, so only the widths share their start.
+        if varied == "psf_width":
+            self._first = self._first or self._start(values)[1].solve(_FRESH_STEPS)
+            run.warm_start(self._first)
+            run.solve(_WARM_STEPS)
+        else:
+            run.solve(_HAZE_STEPS if self._binned else _FRESH_STEPS)
+        self.misfit = min(self.misfit, misfit(fine_part(data.residual(run.estimate))) ** 2)
+        fit, complexity, doubt = run.evidence()
+        return fit + _COMPLEXITY * complexity, _PRIOR_ERROR * complexity + _MODEL_ERROR * doubt + 1
 
     def _start(self, values: dict[str, float]) -> tuple[Stabilised, Reweighted]:
         checkpoint("Fitting the PSF")
