@@ -125,12 +125,12 @@ class Abbe(Microscope):
         fit, substrate, settings = self.fit, self.substrate, self.settings
         substrate.look()
         if tilted:
-            checks.no_substrate(self)
+            checks.no_substrate(self, held)
         elif substrate.negative():
             checks.reversed_z(self, settings)
         elif held and self.marked is None:
             if not substrate.exists():
-                checks.no_substrate(self)
+                checks.no_substrate(self, held)
             elif substrate.two_sided():
                 checks.two_sided(self)
         widest = self.sources[1] if len(set(self.stack.defocus)) > 2 else self.source

@@ -77,12 +77,17 @@ def reversed_z(remarks: Remarks, settings: PhaseSettings) -> None:
     )
 
 
-def no_substrate(remarks: Remarks) -> None:
-    """Say that the zero of the phase is a guess."""
-    remarks.warn(
+def no_substrate(remarks: Remarks, held: bool = False) -> None:
+    """Say that the zero of the phase is a guess, at which its valleys may have been `held`."""
+    sentence = (
         "Found no bare substrate, so heights and masses are only relative. Include some in the "
         "field, or mark it as background_region."
     )
+    if held:
+        sentence += " If the sample is not a layer of cells, set background to offset."
+        remarks.warn(sentence, background="offset")
+    else:
+        remarks.warn(sentence)
 
 
 def two_sided(remarks: Remarks) -> None:
