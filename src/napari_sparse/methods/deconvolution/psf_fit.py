@@ -116,10 +116,13 @@ def _part(
     if whole.size < _FEWEST_PIXELS:
         return None
     size = tuple(map(min, whole.shape, _LARGEST_BINNED if binned else _LARGEST_CROP[len(frame)]))
+    # A part does not know its depth, unless it holds all planes.
+    if computed and len(depths(frame, settings)) > 1:
+        if len(whole) < frame[0]:
+            return None
+        size = frame[0], *size[1:]
     part = whole[typical_boxes(whole.shape, whole.__getitem__, size)[0]]
-    # A part does not know its depth, unless it holds most of the planes.
-    lost = computed and len(depths(frame, settings)) > 1 and len(part) < 0.75 * frame[0]
-    return None if lost or np.isfinite(part).sum() < _FEWEST_PIXELS else part
+    return part if np.isfinite(part).sum() >= _FEWEST_PIXELS else None
 
 
 class _Trials:
