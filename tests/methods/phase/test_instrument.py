@@ -66,6 +66,14 @@ def test_the_instrument_is_fitted_and_the_masses_are_right(cover):
     assert np.mean(np.abs(errors) < 2 * summed_phase_error(result.data, labels)) > 0.8
 
 
+@pytest.mark.parametrize("condenser", [0.15, 0.27])
+def test_three_planes_show_the_condenser_of_a_weak_objective(condenser):
+    scope = BrightField((-4, 0, 4), 0.55, 0.325, 0.4, condenser, margin=16, oversampling=1)
+    phase = dish((176, 176), 0.5, lambda rng: round_cell(18, rng.uniform(1, 3), rng), 2)[0]
+    result = retrieve(scope.record(phase), scope)
+    assert chosen(result)["condenser_na"] == pytest.approx(condenser, abs=0.04)
+
+
 def test_a_series_shares_its_instrument_and_finds_each_frames_drift():
     stacks = [replace(SCOPE, drift=t).expose(light(), t) for t in range(2)]
     results = solve_series(METHOD, ns.Dataset(np.array(stacks), "TZYX"), SCOPE.optics, {})

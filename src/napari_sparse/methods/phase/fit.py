@@ -55,8 +55,8 @@ class Fit:
         φ and b − 1, on the present `grid`.
     gains, shifts, pattern
         Each plane's brightness and (y, x) move, and the relative pattern on the camera.
-    variance
-        That of each plane's residual, or of its noise if that is more.
+    excess, variance
+        The variance of each plane's residual less that of its noise, and the larger of the two.
     relief
         The first estimate's usual height in radians, at the scale of an object.
     coherent
@@ -176,7 +176,7 @@ class Fit:
 
     def unexplained(self) -> float:
         """Return the residual's size beyond the noise, as a share of the contrast's."""
-        excess = max(self._excess.sum(), 0)
+        excess = max(self.excess.sum(), 0)
         contrast = self.misfit.earlier.var(axis=(1, 2)).sum() + excess + np.sum(self.stack.noise**2)
         return float(excess / contrast) ** 0.5
 
@@ -252,8 +252,8 @@ class Fit:
         weights = grid.seen / self.misfit.earlier.clip(1)
         squares = np.square(misfit.rest) * weights
         mean = squares.sum(axis=2).sum(axis=1, dtype=float) / grid.seen.sum(axis=(1, 2)).clip(1)
-        self._excess = mean - (self.stack.noise / grid.step) ** 2
-        self.variance = self.stack.noise**2 + self._excess.clip(0)
+        self.excess = mean - (self.stack.noise / grid.step) ** 2
+        self.variance = self.stack.noise**2 + self.excess.clip(0)
         squares /= _by_plane(_OUTLIER * self.variance)
         self._weights = weights * _by_plane(self._trust) / (1 + squares)
 

@@ -26,6 +26,8 @@ _TRIAL_STEPS = (5, 6)
 _CLEARLY_BETTER = 0.12
 # With this share of the contrast unexplained, the start may be in the wrong valley.
 _LOST = 0.25
+# This much log evidence of the spectra counts as a factor of e in a trial's residual variance.
+_EVIDENCE = 3000
 
 
 class Instrument(NamedTuple):
@@ -44,12 +46,7 @@ def identify(
 
     The `source` is searched for if that is true. The focus is sought near `foci`, if there are any.
     """
-
-    @cache
-    def cost(radius: float, focus: float) -> float:
-        checkpoint("Fitting the condenser and the focus")
-        return rings.fit(replace(optics, source=abs(radius)), defocus - focus).cost
-
+    cost = _spectral_cost(rings, optics, defocus)
     radii = _radii(optics, np.ptp(defocus) / 2, rings.side) if source else np.array([optics.source])
     levels = np.unique(defocus)
     starts = dict.fromkeys(foci or [0.0])
@@ -76,7 +73,9 @@ def polish(
 ) -> Instrument:
     """Return the instrument that lets the full model fit a small `stack` best.
 
-    Tall cells mislead the weak-object model, and it is they that make this misfit tell.
+    Tall cells mislead the weak-object model, and it is they that make this misfit tell. Three
+    planes can be fitted to below their noise with many a condenser, so there a small misfit proves
+    nothing: the search always runs, on the misfit and the spectra's evidence together.
     The trials use every pixel, because the coarse grid has errors of its own on such cells.
     """
 
@@ -88,13 +87,15 @@ def polish(
             moved, rings, replace(optics, source=min(abs(radius), optics.pupil)), coarse=False
         )
         fit.solve(None, _TRIAL_STEPS)
-        return float(np.log(fit.variance / stack.noise**2).mean()), fit.unexplained()
+        misfit = (1 + fit.excess / stack.noise**2).clip(1e-3)
+        return float(np.log(misfit).mean()), fit.unexplained()
 
     def cost(radius: float, focus: float) -> float:
         return trial(radius, focus)[0]
 
     first = radius, focus = found.source, found.focus
-    if cost(*first) < _CLEARLY_BETTER:
+    three = len(set(stack.defocus)) == 3
+    if cost(*first) < _CLEARLY_BETTER and not three:
         return found
     if trial(*first)[1] > _LOST:
         radii = _radii(optics, np.ptp(stack.defocus) / 2, rings.side)
@@ -102,13 +103,36 @@ def polish(
         radius, focus = min([first, *rivals], key=lambda at: cost(*at))
     gap = float(np.sort(np.abs(np.unique(stack.defocus) - focus))[1])
     step = max(0.1 * radius, np.pi / np.ptp(stack.defocus))
-    radius = _descend(lambda r: cost(r, focus), radius, step, 8 * step, _CLEARLY_BETTER)
-    if foci and (radius, focus) != first:
-        focus = _descend(lambda f: cost(radius, f), focus, 0.06 * gap, gap / 2, _CLEARLY_BETTER)
+    if three:
+        spectral, near = _spectral_cost(rings, optics, stack.defocus), focus
+
+        def focused(r: float) -> tuple[float, float]:
+            return r, _descend(partial(spectral, r), near, 0.03 * gap, gap / 4) if foci else near
+
+        def both(r: float) -> float:
+            return cost(*focused(r)) + spectral(*focused(r)) / _EVIDENCE
+
+        radius, focus = focused(_descend(both, radius, step, 8 * step))
+    else:
+        radius = _descend(lambda r: cost(r, focus), radius, step, 8 * step, _CLEARLY_BETTER)
+        if foci and (radius, focus) != first:
+            focus = _descend(partial(cost, radius), focus, 0.06 * gap, gap / 2, _CLEARLY_BETTER)
     if foci and trial(radius, focus)[1] > _LOST:
         focus = foci[0]
     radius = min(abs(radius), optics.pupil)
-    return Instrument(radius, focus, found.sources if radius == first[0] else (radius, radius))
+    possible = found.sources[0] <= radius <= found.sources[1]
+    return Instrument(radius, focus, found.sources if possible else (radius, radius))
+
+
+def _spectral_cost(rings: Rings, optics: Optics, defocus: Array) -> Callable[[float, float], float]:
+    """Return the negative log evidence of the spectra, by the source's radius and the focus."""
+
+    @cache
+    def cost(radius: float, focus: float) -> float:
+        checkpoint("Fitting the condenser and the focus")
+        return rings.fit(replace(optics, source=abs(radius)), defocus - focus).cost
+
+    return cost
 
 
 def _radii(optics: Optics, defocus: float, side: int) -> Array:
