@@ -15,7 +15,8 @@ from napari_sparse.methods.segmentation.uncertainty import summed_phase_error
 from napari_sparse.simulate.bright_field import BrightField
 from napari_sparse.simulate.phase import dish, round_cell
 
-SCENES, SIDE, MARGIN = 20, 256, 32
+SCENES, SIDE, MARGIN = 60, 256, 32
+LISTED = 10
 # Each objective's NA, with the pixel sizes in µm that usual cameras give behind it.
 OBJECTIVES = [(0.4, 0.325), (0.45, 0.55), (0.5, 0.325), (0.75, 0.325), (0.8, 0.275), (0.95, 0.22)]
 PLANES = [
@@ -175,7 +176,9 @@ their own background. A field's error is the median over its whole cells, on the
 
 {table(["Measure", "Target", "Measured"], targets)}
 
-{table([*header, "Median error, %", "Warnings"], rows)}
+The {LISTED} worst fields:
+
+{table([*header, "Median error, %", "Warnings"], sorted(rows, key=lambda row: -row[-2])[:LISTED])}
 """
 
 
