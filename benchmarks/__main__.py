@@ -17,8 +17,9 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SECTIONS = [
     *["ground_phase", "segmentation", "ground_segmentation", "ground_deconvolution", "ground_flow"],
     *["phase", "deconvolution", "flow", "flow_instrument", "unmixing", "coherent", "mri", "ct"],
-    *["processes", "batch", "race_phase", "race_deconvolution", "race_flow_default", "race_flow"],
-    *["race_unmixing", "race_mri", "scaling", "race_window", "window"],
+    *["processes", "batch", "race_phase", "race_deconvolution_default", "race_deconvolution"],
+    *["race_flow_default", "race_flow", "race_unmixing", "race_mri"],
+    *["scaling", "race_window", "window"],
 ]
 
 

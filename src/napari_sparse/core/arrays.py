@@ -1,14 +1,11 @@
 """The array type, and checks of the arrays that users hand in."""
 
-import math
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
-
-_CACHE_LINE = 64
 
 
 def as_numbers(
@@ -50,12 +47,6 @@ def as_mask(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
         raise ValueError(
             f"The shape of {name} is {mask.shape}, but {shape} is needed: one value per pixel."
         ) from None
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    """Return an empty array that starts on a cache line, so that no vector straddles two."""
-    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
 
 
 def inner(a: Array, b: Array) -> float:

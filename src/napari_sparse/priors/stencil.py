@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array, aligned_empty
+from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.core.scratch import aligned_empty
 from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import (
     LANES,

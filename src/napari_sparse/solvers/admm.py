@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array, aligned_empty
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.scratch import aligned_empty
 from napari_sparse.priors.splits import Split, Sums
 from napari_sparse.solvers.run import Run
 

@@ -11,7 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array, aligned_empty
+from napari_sparse.core.arrays import Array
+from napari_sparse.core.scratch import aligned_empty
 from napari_sparse.core.threads import FLOATS_PER_ELEMENT, over_slabs
 from napari_sparse.core.vectors import LANES, WIDE_REGISTERS
 from napari_sparse.operators.fft import kernels
