@@ -124,7 +124,7 @@ def polish(
     return Instrument(radius, focus, found.sources if possible else (radius, radius))
 
 
-def _spectral_cost(rings: Rings, optics: Optics, defocus: Array) -> Callable[[float, float], float]:
+def _spectral_cost(rings: Rings, optics: Optics, defocus: Array) -> Callable[..., float]:
     """Return the negative log evidence of the spectra, by the source's radius and the focus."""
 
     @cache
