@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.core.threads import over_slabs
 from napari_sparse.tuning.noise.white import noise_level
 
 _FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
@@ -68,11 +69,12 @@ def spikes(image: Array, sharpness: float) -> Array:
         return found
     planes = image.reshape(-1, *image.shape[-2:])
     noise, step = _noise_and_step(image)
-    _find_spikes(planes, _allowance(sharpness), noise, step, found.reshape(planes.shape))
+    limits = _allowance(sharpness), noise, step
+    over_slabs(_find_spikes, len(planes), planes.size, planes, *limits, found.reshape(planes.shape))
     if len(planes) > 1:
         others = np.where(found.reshape(planes.shape), np.nan, planes) if found.any() else planes
         mean, fixed = _mean(others, 0)[None], np.zeros((1, *planes.shape[1:]), bool)
-        _find_spikes(mean, _allowance(sharpness), _noise_and_step(mean)[0], step / 2, fixed)
+        _find_spikes(0, 1, mean, _allowance(sharpness), _noise_and_step(mean)[0], step / 2, fixed)
         found |= fixed
     return found
 
@@ -129,6 +131,8 @@ def _some_rows(image: Array) -> Array:
 
 
 def _mean(values: Array, axis: int) -> Array:
+    if np.isfinite(mean := values.mean(axis)).all():
+        return mean
     seen = np.isfinite(values)
     count = seen.sum(axis).astype(np.float32)
     return values.sum(axis, where=seen) / np.where(count, count, np.nan)
@@ -144,10 +148,12 @@ def _grown(mask: Array) -> Array:
 
 
 @kernel
-def _find_spikes(planes: Array, allowance: float, noise: float, step: float, found: Array) -> None:
+def _find_spikes(
+    start: int, stop: int, planes: Array, allowance: float, noise: float, step: float, found: Array
+) -> None:
     _, ny, nx = planes.shape
     least, curves = max(_DEVIATIONS * noise, _STEPS * step), np.empty(49)
-    for z in range(len(planes)):
+    for z in range(start, stop):
         for y in range(ny):
             plane = planes[z]
             for x in range(nx):
