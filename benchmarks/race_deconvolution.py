@@ -16,8 +16,9 @@ from napari_sparse.operators.convolution import Support
 from napari_sparse.operators.fourier import Mirrored, Periodic, fft2, ifft2
 from napari_sparse.simulate.deconvolution import specimen
 from napari_sparse.simulate.measures import add_noise
+from napari_sparse.solvers.richardson_lucy import RichardsonLucy
 
-WITHIN, MOST_STEPS = 1e-3, 2000
+WITHIN, MOST_STEPS, ROUNDS = 1e-3, 2000, 5
 SIZES = (512, 512), (2048, 2048), (64, 256, 256)
 
 
@@ -131,16 +132,21 @@ def total_variation(sizes=SIZES):
         tile, size, pair = tiles[len(shape)], label(shape), fft_pair(shape)
         image = tile.repeated(shape)
         count = tile.count(ours, image, None)
-        runs = np.array([tile.times(ours, image, None, count) for _ in range(3)])
+        runs, timings = [], {name: [] for name in tile.steps}
+        for _ in range(ROUNDS):
+            runs.append(tile.times(ours, image, None, count))
+            for name, (_, penalty) in tile.steps.items():
+                timed = 4 if image.size > 1e6 else 20
+                timings[name] += tile.times(PEERS[name], image, penalty, timed)[1:]
+        runs = np.array(runs)
         step, total = np.median(runs[:, 1:]), np.median(runs.sum(1))
         rows.append([size, "napari-sparse", 1e3 * step, step / pair, count, total])
         others = []
-        for name, solve in PEERS.items():
+        for name in PEERS:
             if name not in tile.steps:
                 rows.append([size, name, "not installed", "", "", ""])
                 continue
-            steps, penalty = tile.steps[name]
-            each = np.median(tile.times(solve, image, penalty, 6 if image.size > 1e6 else 20)[1:])
+            steps, each = tile.steps[name][0], np.median(timings[name])
             others.append(steps * each)
             shown = f"over {steps}" if steps == MOST_STEPS else steps
             rows.append([size, name, 1e3 * each, each / pair, shown, steps * each])
@@ -160,15 +166,19 @@ def total_variation(sizes=SIZES):
 All minimise the same periodic objective in float32: a Gaussian blur of width 9 and σ = 4, BSNR
 30 dB, τ = {TAU}. The image repeats a tile of 128² or 16×64×64. The peers' steps are counted on the
 tile and timed at full size, each peer's penalty is tuned for the fewest steps, and its set-up is
-not counted. Ours is the median of three whole runs at full size, untuned, with the set-up. SCICO's
-step is compiled as a whole and over-relaxed, as SPORCO's is. PyProximal runs its primal-dual
-solver with an exact FFT prox. The target for our step is at most 1.2 of SciPy's FFT pairs.
+not counted. Ours is a whole run at full size, untuned, with the set-up. The solvers take
+{ROUNDS} turns, and the medians count. SCICO's step is compiled as a whole and over-relaxed, as
+SPORCO's is. PyProximal runs its primal-dual solver with an exact FFT prox. The target for our step
+is at most 1.2 of SciPy's FFT pairs.
 
 {table(header, rows, 2)}
 
 Against the fastest peer, to 0.1%:
 
-{table(targets, leads)}"""
+{table(targets, leads)}
+
+A tuned peer needs no more steps than we do, so the lead is that of one step. At 512² a peer's
+arrays fit in the cache too, and our passes are too short to share between threads."""
 
 
 def richardson_lucy(shape=SIZES[-1], steps=10):
@@ -184,30 +194,31 @@ def richardson_lucy(shape=SIZES[-1], steps=10):
 
         RedLionfishDeconv.doRLDeconvolutionFromNpArrays(x, psf, niter=steps, method="cpu")
 
-    def timed(solve):
-        solve(image[:32, :64, :64])
-        times = []
-        with scipy.fft.set_workers(-1):
-            for _ in range(3):
-                start = time.perf_counter()
-                solve(image)
-                times.append(time.perf_counter() - start)
-        return float(np.median(times))
-
-    times = {
-        "napari-sparse, periodic": timed(own("periodic")),
-        "napari-sparse, unknown boundary": timed(own("unknown")),
-        "scikit-image (zero-padded)": timed(
-            lambda x: restoration.richardson_lucy(x, psf, steps, clip=False)
+    support, counts = Support(shape), image / image.mean()
+    transfer = support.transfer(psf)
+    solvers = {
+        "napari-sparse, periodic": own("periodic"),
+        "The same, its steps alone": lambda _: RichardsonLucy(
+            support, transfer, counts, 0, 0
+        ).solve(steps),
+        "napari-sparse, unknown boundary": own("unknown"),
+        "scikit-image (zero-padded)": lambda x: restoration.richardson_lucy(
+            x, psf, steps, clip=False
         ),
     }
     if find_spec("RedLionfishDeconv"):
-        times["RedLionfish on the CPU (periodic; target 2)"] = timed(red_lionfish)
+        solvers["RedLionfish on the CPU (periodic; target 2)"] = red_lionfish
+    with scipy.fft.set_workers(-1):
+        turns = [
+            [seconds(lambda f=f: f(image), 1) for f in solvers.values()] for _ in range(ROUNDS)
+        ]
+    times = dict(zip(solvers, np.median(turns, axis=0), strict=True))
     first = times["napari-sparse, periodic"]
     rows = [[name, each, each / first] for name, each in times.items()]
     return f"""### Richardson-Lucy
 
-One call of {steps} steps at {label(shape)}, with its set-up, on all cores.
+One call of {steps} steps at {label(shape)}, with its set-up, on all cores. Ours also searches
+for defects, measures the noise and computes the residual, which the peers do not.
 
 {table(["Solver", "Time (s)", "Relative to the first row"], rows, 2)}"""
 
