@@ -284,3 +284,10 @@ def test_hidden_vectors_of_a_jet_are_predicted(real_data, rng):
     rival = inpaint_biharmonic(field, hidden, channel_axis=-1)
     # An interpolant also predicts the noise that a hidden vector shares with its neighbours.
     assert snr(field[hidden], ours[hidden]) > snr(field[hidden], rival[hidden]) - 1
+
+
+def test_a_part_does_not_choose_a_spline_that_flattens_the_whole():
+    z, y, x = np.indices((24, 24, 120), np.float32) / 12
+    truth = np.stack([np.sin(x), np.cos(x), np.sin(x + (y + z) / 9)], -1)
+    result = ns.denoise_flow(add_noise(truth, 0), prior="smooth", order=4)
+    assert snr(truth, result.data) > 24

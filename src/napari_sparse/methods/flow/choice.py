@@ -50,7 +50,7 @@ def choose_blend(field: Field) -> Blend:
         only = np.eye(len(MEMBERS))[EDDIES]
         return Blend(only, np.array([only, only]), np.zeros(2))
     part = sample(field)
-    trials = Trials(part if field.process else part.near_data)
+    trials = Trials(part if field.process else part.near_data, field)
     taus, answers = _tune_members(trials, splines=not alone)
     shares = _stein_shares(trials, answers)
     projection = _stein_projection(trials, answers, shares)

@@ -73,32 +73,42 @@ class Observed(Measurement):
 class Trials(Stein[Observed]):
     """Stein's risk of a field's priors. Their answers are a solution for each measurement.
 
+    The field may be a part of a `whole`, for which the answers are to hold.
+
     Attributes
     ----------
     count
         The number of independent values in the noise.
     """
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, whole: Field | None = None) -> None:
         probes = min(max(_PROBED_VALUES // field.values.size, 1), _MOST_PROBES)
         super().__init__(Observed(field), probes)
         self.field = field
+        shapes = (each.domain.shape[field.series :] for each in (field, whole or field))
+        sides = zip(*shapes, field.steps, strict=True)
+        self._side = min((n * step for n, full, step in sides if n < full), default=math.inf)
         noisy = np.count_nonzero(noisy_points(field.values, field.weights, len(field.steps)))
         self.count = max(len(field.values) * noisy / field.window ** len(field.steps), 1)
 
     def tune(self, prior: Prior, tau: float, *, fixed: bool = False) -> tuple[Found, Any]:
         """Return the τ of least risk, looked for from `tau` unless `fixed`, with its answers."""
+        # A spline halves the period 2π·(2τ)^(1/2n), at the order n. A part cannot show what a
+        # longer one than itself would do to the whole: a polynomial fits any bit of an eddy.
+        cutoff = (self._side / (2 * math.pi)) ** (2 * prior.order) / 2
+        most = cutoff if prior.name in QUADRATIC else math.inf
+        tau = min(tau, most)
         runs = [trial(prior, each.field, tau) for each in self.measurements]
 
         def solve(tau: float) -> Any:
-            return np.array(solve_in_step(runs, tau, _TRIAL_STEPS))
+            return np.array(solve_in_step(runs, min(tau, most), _TRIAL_STEPS))
 
         found = Found(tau)
         if not fixed and self.field.noise > NOISELESS:
             factor, trials = (2.0 + prior.order, 14) if prior.name in QUADRATIC else (1.7, 7)
             found = search(lambda t: self.risk(solve(t)), tau, factor=factor, max_trials=trials)
         runs[0].tol /= 2
-        return found, solve(found.value)
+        return found._replace(value=min(found.value, most)), solve(found.value)
 
 
 def trial(prior: Prior, field: Field, tau: float) -> Run:

@@ -92,7 +92,7 @@ def _tau(field: Field, prior: Prior | Blend) -> Found:
         return Found(0.0)
     checkpoint("Choosing τ")
     free = replace(prior, incompressible=False)
-    return Trials(sample(field)).tune(free, prior.typical_tau(field))[0]
+    return Trials(sample(field), field).tune(free, prior.typical_tau(field))[0]
 
 
 def _check_prior(field: Field, settings: FlowSettings) -> None:
