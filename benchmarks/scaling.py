@@ -13,7 +13,8 @@ import psutil
 from scipy import ndimage
 
 import napari_sparse as ns
-from benchmarks.common import picture, table
+from benchmarks.common import fft_pair, picture, table
+from napari_sparse.operators.fourier import fast_shape
 from napari_sparse.simulate.measures import add_noise
 from napari_sparse.simulate.phase import cells, defocus_stack
 
@@ -94,12 +95,14 @@ def growth(small, usual, large, counts, options):
 
 
 def report(problems=PROBLEMS):
-    rows = []
+    rows, pairs = [], {}
     for problem, (ndim, sides, given) in problems.items():
         solvers = [problem(side) for side in (sides[0] // 2, *sides)]
         counts = [side**ndim for side in sides]
         for name, options in ("default", {}), ("given", given | STEPS):
             rows.append([problem.__name__, name, *growth(*solvers, counts, options)])
+        pairs[ndim] = np.divide(*(fft_pair(fast_shape([side] * ndim)) for side in sides[::-1]))
+    itself = " and ".join(f"{each:.1f} times in {ndim}D" for ndim, each in pairs.items())
     columns = "Steps", "Time (s)", "Growth", "N log N", "Peak (MiB)", "Growth", "N"
     return f"""## Growth with size
 
@@ -109,6 +112,11 @@ Whole runs on five planes or one image of 1024² against 3240², and on a flow o
 5 ms.
 
 {table(["Method", "Settings", *columns], rows)}
+
+The small problems fit in the cache and the large ones do not: an FFT pair itself grows
+{itself}. Two parts of the defaults grow faster than N log N
+by their design: phase's sparse factorisation, as N^1.5 on a grid of a hundredth of the pixels, and
+the dense preconditioner of flow's splines, as N^(4/3).
 """
 
 
