@@ -113,7 +113,7 @@ Whole runs on five planes or one image of 1024² against 3240², and on a flow o
 
 {table(["Method", "Settings", *columns], rows)}
 
-The small problems fit in the cache and the large ones do not: an FFT pair itself grows
+Large arrays leave the cache. Between these sizes, one of SciPy's FFT pairs grows
 {itself}. Two parts of the defaults grow faster than N log N
 by their design: phase's sparse factorisation, as N^1.5 on a grid of a hundredth of the pixels, and
 the dense preconditioner of flow's splines, as N^(4/3).
