@@ -107,12 +107,8 @@ def blur_rows(
     """
     for j in range(start, stop):
         row, line, phase, amplitude = min(j, len(image) - j), image[j], linear[0, j], linear[1, j]
-        blur, by_phase, by_amplitude, turn = (
-            filters[0, row],
-            filters[1, row],
-            filters[2, row],
-            down[j],
-        )
+        blur, by_phase, by_amplitude = filters[0, row], filters[1, row], filters[2, row]
+        turn = down[j]
         for i in range(len(across)):
             total = _times(blur[i], line[i]) + _times(by_phase[i], phase[i])
             line[i] = (total + _times(by_amplitude[i], amplitude[i])) * (turn * across[i])
@@ -125,12 +121,8 @@ def unblur_rows(
     """Apply the adjoint of `blur_rows`, adding to `linear`."""
     for j in range(start, stop):
         row, line, phase, amplitude = min(j, len(image) - j), image[j], linear[0, j], linear[1, j]
-        blur, by_phase, by_amplitude, turn = (
-            filters[0, row],
-            filters[1, row],
-            filters[2, row],
-            down[j],
-        )
+        blur, by_phase, by_amplitude = filters[0, row], filters[1, row], filters[2, row]
+        turn = down[j]
         for i in range(len(across)):
             line[i] *= np.conj(turn * across[i])
         for i in range(len(across)):
