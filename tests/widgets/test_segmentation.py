@@ -125,6 +125,8 @@ def test_a_row_and_its_cell_select_each_other(widget, viewer, qtbot):
     heaviest = np.argmax(editor.book.table["dry_mass_pg"]) + 1
     assert editor.layer.data[tuple(viewer.layers[-1].data[0].astype(int))] == heaviest
     other = heaviest % 4 + 1
+    # The view is fitted once more after the table opens, which would undo the centring.
+    qtbot.waitUntil(lambda: not editor._refit.isActive())
     viewer.scene.camera.center = editor.layer.data_to_world(middle(editor.layer.data, other))
     qtbot.wait(50)
     canvas = max(widget.window().findChildren(QOpenGLWidget), key=lambda each: each.width())
