@@ -1,5 +1,6 @@
 """The two bases in which convolutions are diagonal: periodic (FFT) and mirrored (DCT)."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from napari_sparse.core.arrays import Array
+from napari_sparse.core.arrays import Array, inner
 from napari_sparse.operators.fft.lines import Lines
 from napari_sparse.operators.fft.plans import Kind
 
@@ -148,6 +149,12 @@ class Periodic(_Separable):
         """Return the FFT's frequencies, only the non-negative ones along the last axis."""
         lines = [*map(np.fft.fftfreq, self.shape[:-1]), np.fft.rfftfreq(self.shape[-1])]
         return list(np.ix_(*(line.astype(np.float32) for line in lines)))
+
+    def inner(self, a: Array, b: Array) -> float:
+        """Return the inner product of two images, given their single-precision spectra."""
+        unpaired = [0] if self.shape[-1] % 2 else [0, -1]
+        twice = 2 * inner(a.view(np.float32), b.view(np.float32))
+        return (twice - inner(a[..., unpaired], b[..., unpaired])) / math.prod(self.shape)
 
 
 class Mirrored(_Separable):

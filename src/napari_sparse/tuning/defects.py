@@ -11,9 +11,9 @@ from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
 from napari_sparse.tuning.noise.white import noise_level
+from napari_sparse.tuning.samples import NOISE_SAMPLES, some_rows
 
 _FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
-_NOISE_SAMPLES = 30_000
 # A defect stands out by this many deviations of the noise, and steps between values.
 _DEVIATIONS, _STEPS = 6.0, 8.0
 # Noise that is zero half of the time gives a run this long once in 17 million pixels.
@@ -29,7 +29,7 @@ def saturation_level(image: Array) -> float | None:
     following = np.count_nonzero(image == image.max(where=below, initial=-np.inf))
     if not 2 * following < count < np.count_nonzero(below):
         return None
-    noisy = noise_level(_some_rows(image), [-1]) > 1e-3 * (top - np.nanmin(image))
+    noisy = noise_level(some_rows(image), [-1]) > 1e-3 * (top - np.nanmin(image))
     return float(top) if noisy or top in _FULL_SCALES else None
 
 
@@ -49,7 +49,7 @@ def padding(image: Array) -> Array | None:
     first, second, fifth = (image[grown[k] & ~grown[k - 1] & ~np.isnan(image)] for k in (1, 2, 5))
     if not second.size or not fifth.size or np.mean(second == 0) > 0.25:
         return None
-    typical = np.nanmedian(np.abs(image[~zeros][:: image.size // _NOISE_SAMPLES | 1]))
+    typical = np.nanmedian(np.abs(image[~zeros][:: image.size // NOISE_SAMPLES | 1]))
     edge, level, inside = (np.median(np.abs(each)) for each in (first, second, fifth))
     if level < max(0.7 * inside, 0.05 * typical):
         return None
@@ -114,7 +114,7 @@ def _allowance(sharpness: float) -> float:
 
 def _noise_and_step(image: Array) -> tuple[float, float]:
     """Return the typical noise, and the least difference between values: one photon's, at most."""
-    rows = _some_rows(image)
+    rows = some_rows(image)
     values = np.unique(rows[np.isfinite(rows)])
     if len(values) < 2:
         return np.inf, np.inf
@@ -124,10 +124,6 @@ def _noise_and_step(image: Array) -> tuple[float, float]:
     rises = (rows[:, 1:-1] - beside)[beside <= np.median(rows[np.isfinite(rows)])]
     tail = 0.4 * np.quantile(np.nan_to_num(rises), 0.99) if rises.size else 0
     return max(noise_level(rows, [-1]), least, tail), float(np.diff(values).min())
-
-
-def _some_rows(image: Array) -> Array:
-    return image.reshape(-1, image.shape[-1])[:: image.size // _NOISE_SAMPLES | 1]
 
 
 def _mean(values: Array, axis: int) -> Array:

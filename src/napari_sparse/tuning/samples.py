@@ -13,6 +13,12 @@ Box = tuple[slice, ...]
 
 # Along each axis. More would not change which box is typical.
 _MOST_CANDIDATES = 12
+NOISE_SAMPLES = 30_000
+
+
+def some_rows(image: Array) -> Array:
+    """Return evenly spaced rows, with enough samples to judge the noise by."""
+    return image.reshape(-1, image.shape[-1])[:: image.size // NOISE_SAMPLES | 1]
 
 
 def fitting_shape(shape: tuple[int, ...], budget: int) -> tuple[int, ...]:

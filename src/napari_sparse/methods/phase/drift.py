@@ -58,14 +58,14 @@ def undo_drift(intensity: Array, drift: Array, *, periodic: bool) -> Array:
     moved = np.empty_like(intensity)
     for plane, shift, out in zip(intensity, drift, moved, strict=True):
         spectrum = basis.forward(np.pad(plane, pad, "symmetric") if pad else plane)
-        for ramp in _ramps(basis, shift):
+        for ramp in shift_ramps(basis, shift):
             spectrum *= ramp
         back = basis.inverse(spectrum, overwrite=True)
         out[...] = back[pad : pad + out.shape[0], pad : pad + out.shape[1]]
     return moved
 
 
-def _ramps(basis: Periodic, shift: Array) -> list[Array]:
+def shift_ramps(basis: Periodic, shift: Array) -> list[Array]:
     """Return the factors, by row and by column, that take a shift out of a spectrum."""
     pairs = zip(basis.frequencies(), shift.tolist(), strict=True)
     return [np.exp(2j * np.pi * by * f) for f, by in pairs]
@@ -108,7 +108,7 @@ def _shift(basis: Periodic, fixed: Array, moved: Array) -> Array | None:
     counted, waves = cross * twice, (2 * np.pi * fy.ravel(), 2 * np.pi * fx.ravel())
 
     def agreement(shift: Array) -> Array:
-        ramps = (each.ravel() for each in _ramps(basis, shift))
+        ramps = (each.ravel() for each in shift_ramps(basis, shift))
         return _ring_sums(counted, ring, *ramps, *waves).T / np.sqrt(power)
 
     # Squaring removes the sign and doubles the shift; it fails in noise, where the plain

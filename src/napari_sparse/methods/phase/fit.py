@@ -238,7 +238,7 @@ class Fit:
         value, slope = self.misfit(self._predict(x))
         pull = self._model.spectra * self._priors
         held = self.springs * (stretch := x[0] - self._anchor)
-        value += (self.grid.inner(pull, self._model.spectra) + inner(held, stretch)) / 2
+        value += (self.grid.basis.inner(pull, self._model.spectra) + inner(held, stretch)) / 2
         gradient = self._model.adjoint(slope, pull)
         gradient[0] += held
         return value, gradient

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_sparse.core.arrays import Array, inner
+from napari_sparse.core.arrays import Array
 from napari_sparse.operators.bright_field import SQUARES, on_grid
 from napari_sparse.operators.defocus import extend
 from napari_sparse.operators.fourier import Mirrored, Periodic, fast_shape
@@ -89,12 +89,6 @@ class Grid:
     def smoothed(self, image: Array, width: float) -> Array:
         """Return an image of the field, blurred by a Gaussian of `width` pixels."""
         return self.field.filter(image, self.radial(gaussian(width), field=True))
-
-    def inner(self, a: Array, b: Array) -> float:
-        """Return the inner product of two images of the area, given their spectra."""
-        once = [0] if self.basis.shape[1] % 2 else [0, -1]
-        twice = 2 * inner(a.view(np.float32), b.view(np.float32))
-        return (twice - inner(a[..., once], b[..., once])) / self.inside.size
 
 
 def gaussian(width: float) -> Array:

@@ -14,6 +14,7 @@ from scipy.signal.windows import tukey
 
 from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
+from napari_sparse.methods.phase.drift import shift_ramps
 from napari_sparse.operators.bright_field import SQUARES, Optics
 from napari_sparse.operators.fourier import Periodic
 
@@ -56,10 +57,9 @@ class Rings:
         self.side, basis = min(shape), Periodic(shape)
         taper = np.outer(*(tukey(length + 2, 0.3)[1:-1] for length in shape)).astype(np.float32)
         contrast = (intensity - intensity.mean(axis=(1, 2), keepdims=True)) * taper
-        fy, fx = basis.frequencies()
         spectra = basis.forward(contrast) / np.sqrt(np.sum(taper**2))
-        for spectrum, (dy, dx) in zip(spectra, shifts.tolist(), strict=True):
-            spectrum *= np.exp(2j * np.pi * dy * fy) * np.exp(2j * np.pi * dx * fx)
+        for spectrum, shift in zip(spectra, shifts, strict=True):
+            spectrum *= np.multiply(*shift_ramps(basis, shift))
         lowest = min(2 / min(shape), 0.1)
         edges = np.linspace(lowest**0.5, 0.5**0.5, _RINGS + 1) ** 2
         radius = basis.squared_frequency().ravel() ** 0.5

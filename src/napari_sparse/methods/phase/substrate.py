@@ -95,9 +95,7 @@ class Substrate:
     def _noise(self) -> float:
         """Return the curvature that noise alone gives the smoothed phase."""
         fit, squared = self._fit, 4 * np.pi**2 * SQUARES
-        passed = (
-            squared * np.exp(-squared * self._width**2 / 2)
-        ) ** 2 * fit.curvature.error_power()
+        passed = (squared * gaussian(self._width)) ** 2 * fit.curvature.error_power()
         return fit.noise * float(np.pi * np.sum(passed * np.gradient(SQUARES))) ** 0.5
 
     def negative(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from napari_sparse.core.arrays import Array, inner
+from napari_sparse.core.arrays import Array
 from napari_sparse.core.jit import kernel
 from napari_sparse.core.threads import over_slabs
 from napari_sparse.operators.fourier import Periodic, fft_along
@@ -88,7 +88,7 @@ class Coder:
     def fit(self, codes: Array, signal: Array) -> Array:
         """Return unit atoms that lower ``‖Dz − x‖²``, by a few steps of steepest descent."""
         spectra = self.basis.forward(unpaired(codes, len(self.atoms)))
-        usage = np.array([self.product(each, each) for each in spectra.swapaxes(0, 1)])
+        usage = np.array([self.basis.inner(each, each) for each in spectra.swapaxes(0, 1)])
         if not usage.any():
             return self.atoms
         # Scaling by usage lets rare atoms move as fast as common ones.
@@ -101,19 +101,13 @@ class Coder:
             direction = slope * np.expand_dims(pace, axes)
             direction /= np.abs(direction).max() or 1
             change = (spectra * self._transform(direction)).sum(axis=1)
-            curvature = self.product(change, change)
+            curvature = self.basis.inner(change, change)
             if curvature <= 0:
                 break
-            step = self.product(change, error) / curvature
+            step = self.basis.inner(change, error) / curvature
             atoms = atoms + step * direction
             error -= step * change
         return normalised(atoms)
-
-    def product(self, a: Array, b: Array) -> float:
-        """Return the inner product of two images, given their half spectra."""
-        unpaired = [0] if self.basis.shape[-1] % 2 else [0, -1]
-        total = 2 * inner(a.view(np.float32), b.view(np.float32))
-        return (total - inner(a[..., unpaired], b[..., unpaired])) / int(np.prod(self.basis.shape))
 
     def _transform(self, atoms: Array) -> Array:
         """Return the spectra of zero-padded atoms. Axis by axis, the zeros cost almost nothing."""

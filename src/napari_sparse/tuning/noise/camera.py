@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse.core.arrays import Array
+from napari_sparse.tuning.samples import some_rows
 
 _FEWEST_SAMPLES = 200
 # A squared difference this many times its expected value is structure or a hot pixel.
@@ -16,7 +17,7 @@ _OVERLAP = 8
 # Photon noise is assumed once the variance grows by this factor from dark to bright.
 _GROWTH = 1.5
 # Noise that is cut off is black in one of this share of all pairs of neighbours, or more.
-_SPECKLED, _SAMPLES = 0.05, 30_000
+_SPECKLED = 0.05
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def clipped_at_black(image: Array) -> float:
 
     They are kept: that the light was no brighter says more than a gap would.
     """
-    rows = image.reshape(-1, image.shape[-1])[:: image.size // _SAMPLES | 1]
+    rows = some_rows(image)
     black = rows == np.fmin.reduce(rows, axis=None)
     if rows.shape[1] < 2 or np.mean(black[:, 1:] != black[:, :-1]) < _SPECKLED:
         return 0.0
